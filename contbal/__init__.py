@@ -1,0 +1,1 @@
+"""Effects of continuous treatments, by optimal balancing weights."""

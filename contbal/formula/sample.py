@@ -1,0 +1,72 @@
+"""What the formula stage hands on: clean numbers and their names."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from contbal._typing import Floats, Ints
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Sample:
+    """The rows that a model uses, as finite, read-only float64 arrays.
+
+    Attributes
+    ----------
+    outcome, treatment : ndarray of shape (n,)
+        With `arms`, the treatment holds each row's position in `arms`.
+    controls : ndarray of shape (n, p)
+        No intercept, and no constant or duplicated column. `p` may be 0.
+    control_names, control_terms : tuple of str
+        For each column of `controls`, its name and the formula term that made it.
+    rows : ndarray of shape (n,)
+        The position of each row among the `n_given` rows of the caller's data.
+    weights : ndarray of shape (n,), optional
+        Positive sampling weights with mean 1.
+    clusters : ndarray of shape (n,), optional
+        Codes 0 to G - 1, numbered by first appearance, so that the type of the ids is immaterial.
+    arms : tuple of str
+        The levels of a treatment that was read as categories; otherwise empty.
+    dropped : tuple of (str, int)
+        Each reason for dropping rows, with its count. The counts add up to `n_given` - n.
+    notes : tuple of str
+        Sentences for the summary about how the data were read.
+    """
+
+    outcome: Floats
+    treatment: Floats
+    controls: Floats
+    outcome_name: str
+    treatment_name: str
+    control_names: tuple[str, ...]
+    control_terms: tuple[str, ...]
+    rows: Ints
+    n_given: int
+    formula: str | None = None
+    weights: Floats | None = None
+    weights_name: str | None = None
+    clusters: Ints | None = None
+    cluster_name: str | None = None
+    arms: tuple[str, ...] = ()
+    dropped: tuple[tuple[str, int], ...] = ()
+    notes: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        for value in vars(self).values():
+            if isinstance(value, np.ndarray):
+                value.flags.writeable = False
+
+    @property
+    def n(self) -> int:
+        """The number of rows used."""
+        return len(self.outcome)
+
+    @property
+    def n_clusters(self) -> int | None:
+        """The number of clusters, if there are any."""
+        return None if self.clusters is None else int(self.clusters.max()) + 1
+
+    @property
+    def row_weights(self) -> Floats:
+        """The sampling weights, or ones."""
+        return np.ones(self.n) if self.weights is None else self.weights

@@ -1,0 +1,31 @@
+"""Fixtures for what a machine may lack: the reference data and pdflatex."""
+
+import os
+import shutil
+from pathlib import Path
+
+import matplotlib
+import pytest
+from hypothesis import settings
+
+matplotlib.use("Agg")
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def reference_data():
+    """The folder of reference data sets."""
+    folder = os.environ.get("CONTBAL_DATA")
+    if not folder or not Path(folder).is_dir():
+        pytest.skip("set CONTBAL_DATA to the folder of reference data (see docs/development.md)")
+    return Path(folder)
+
+
+@pytest.fixture(scope="session")
+def pdflatex():
+    """The path of pdflatex."""
+    path = shutil.which("pdflatex")
+    if path is None:
+        pytest.skip("pdflatex is not installed")
+    return path
