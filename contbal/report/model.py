@@ -1,0 +1,151 @@
+"""The table that users print, view and export."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from numbers import Integral
+
+from contbal.exceptions import OptionError
+from contbal.report import delimited, html, latex, text
+from contbal.report.panel import Panel, plain
+
+
+@dataclass(frozen=True, init=False, repr=False)
+class Summary:
+    """A table: text in a terminal, HTML in a notebook, and LaTeX, Markdown or CSV on request.
+
+    Parameters
+    ----------
+    title : str
+        The line above the table, and its default caption. It may be empty.
+    panels : iterable of Panel
+        The blocks of the table, from the top.
+    notes : iterable of str, optional
+        Sentences to set beneath it.
+
+    Examples
+    --------
+    >>> from contbal.report import Panel, Summary
+    >>> means = Panel([["age", "46.9"], ["male", "0.58"]], header=["Control", "Mean"])
+    >>> summary = Summary("Winners", [means], ["237 rows."])
+    >>> summary
+        Winners
+    ==============
+    Control   Mean
+    --------------
+    age      46.9
+    male      0.58
+    ==============
+    237 rows.
+    """
+
+    title: str
+    panels: tuple[Panel, ...]
+    notes: tuple[str, ...]
+
+    def __init__(self, title: str, panels: Iterable[Panel], notes: Iterable[str] = ()) -> None:
+        self.__dict__.update(
+            title=plain(title or ""),
+            panels=tuple(panel for panel in panels if panel.rows or panel.header),
+            notes=sentences(notes),
+        )
+
+    def as_text(self, *, width: int = 80) -> str:
+        """Return plain text, with long names wrapped and wide panels split to fit `width`.
+
+        Examples
+        --------
+        >>> print(Summary("", [Panel([["age", "46.9"]])]).as_text())
+        =========
+        age  46.9
+        =========
+        """
+        if not isinstance(width, Integral) or width < 40:
+            raise OptionError(f"width must be a whole number, 40 or more, not {width!r}.")
+        return text.draw(self.title, self.panels, self.notes, width)
+
+    def as_html(self) -> str:
+        """Return HTML that needs no style sheet.
+
+        Examples
+        --------
+        >>> "age &lt; 65" in Summary("", [Panel([["age < 65", "0.9"]])]).as_html()
+        True
+        """
+        return html.draw(self.title, self.panels, self.notes)
+
+    def as_latex(
+        self,
+        *,
+        caption: str | None = None,
+        label: str | None = None,
+        notes: bool | str | Sequence[str] | None = True,
+        unicode: bool = False,
+    ) -> str:
+        r"""Return a LaTeX table, which needs only ``\usepackage{booktabs}``.
+
+        Parameters
+        ----------
+        caption : str, optional
+            Plain text, by default the title. An empty string leaves the caption out.
+        label : str, optional
+            The key for ``\ref``, such as ``"tab:main"``.
+        notes : bool, str or list of str, default True
+            True keeps the table's notes and False drops them. Plain text replaces them;
+            to add to them, pass ``[*summary.notes, "Source: ..."]``.
+        unicode : bool, default False
+            Leave other scripts as they are, for XeLaTeX or LuaLaTeX. By default a character
+            that pdflatex cannot set is shown as its code point, such as ``[U+5E74]``.
+
+        Examples
+        --------
+        >>> summary = Summary("Means", [Panel([["year_won", "-0.5"]])])
+        >>> print(summary.as_latex(label="tab:means"))
+        % Needs \usepackage{booktabs}
+        \begin{table}[htbp]
+        ...
+        year\_won & $-$0.5 \\
+        ...
+        """
+        caption = self.title if caption is None else plain(caption)
+        if label is not None and not caption:
+            raise OptionError("LaTeX numbers a table by its caption, so a label needs a caption.")
+        shown = self.notes if notes is True else sentences(notes or ())
+        return latex.draw(self.panels, shown, caption=caption, label=label, unicode=unicode)
+
+    def as_markdown(self) -> str:
+        """Return Markdown, with a pipe table for each panel.
+
+        Examples
+        --------
+        >>> print(Summary("", [Panel([["age", "46.9"]], header=["", "Mean"])]).as_markdown())
+        |     | Mean |
+        | :-- | ---: |
+        | age | 46.9 |
+        """
+        return delimited.markdown(self.title, self.panels, self.notes)
+
+    def as_csv(self) -> str:
+        """Return the cells as they are printed, separated by commas.
+
+        A name that a spreadsheet would run as a formula gets a leading apostrophe.
+
+        Examples
+        --------
+        >>> print(Summary("", [Panel([["age", "46.9"]], header=["", "Mean"])]).as_csv())
+        ,Mean
+        age,46.9
+        """
+        return delimited.comma_separated(self.title, self.panels, self.notes)
+
+    def __repr__(self) -> str:
+        return self.as_text()
+
+    def _repr_html_(self) -> str:
+        return self.as_html()
+
+
+def sentences(notes: str | Iterable[str]) -> tuple[str, ...]:
+    """Return one note or several as a tuple of plain lines."""
+    if not isinstance(notes, Iterable):
+        raise OptionError(f"notes must be a string or a list of strings, not {notes!r}.")
+    return tuple(filter(None, map(plain, [notes] if isinstance(notes, str) else notes)))

@@ -1,0 +1,151 @@
+"""Numbers as text. Nothing but zero is ever written as zero, whatever the units."""
+
+import math
+from collections.abc import Iterable, Sequence
+
+STAR_LEVELS = (0.1, 0.05, 0.01)
+MISSING = "n/a"
+
+# Beyond these powers of ten, a reader has to count zeros.
+_SMALLEST, _LARGEST = -5, 8
+_MOST_DIGITS = 12
+
+
+def format_number(value: float, digits: int = 3) -> str:
+    """Write a number with at least `digits` significant digits.
+
+    Examples
+    --------
+    >>> [format_number(x) for x in (0.5, -0.00123456, 8845.2, 1.5e-9, 2e12, float("nan"))]
+    ['0.500', '-0.00123', '8845', '1.50e-09', '2.00e+12', 'n/a']
+    """
+    return format_numbers([value], digits)[0]
+
+
+def format_numbers(
+    values: Iterable[float], digits: int = 3, *, scale: float | None = None
+) -> list[str]:
+    """Write numbers that share a unit, all to the same decimal place.
+
+    That place gives `scale`, by default the largest value, `digits` significant digits.
+    A value that would round to zero there keeps two digits of its own.
+
+    Examples
+    --------
+    >>> format_numbers([12.83, 3.91, -0.004])
+    ['12.8', '3.9', '-0.0040']
+    """
+    values = [float(value) for value in values]
+    if scale is None or not _has_digits(scale):
+        scale = max((abs(value) for value in values if _has_digits(value)), default=1.0)
+    power = _power(scale, digits)
+    return [_write(value, power - digits + 1, power) for value in values]
+
+
+def format_estimate(estimate: float, se: float, *bounds: float, digits: int = 3) -> list[str]:
+    """Write an estimate, its standard error and any bounds, to the precision of the error.
+
+    Examples
+    --------
+    >>> format_estimate(-0.02403, 0.01091, -0.04541, -0.00265)
+    ['-0.0240', '0.0109', '-0.0454', '-0.0027']
+    """
+    return format_numbers([estimate, se, *bounds], digits, scale=se)
+
+
+def format_fixed(value: float, decimals: int) -> str:
+    """Write `decimals` decimal places, or two significant digits if those would show zero."""
+    return _write(float(value), -decimals, 0)
+
+
+def format_interval(low: str, high: str) -> str:
+    """Join two formatted bounds.
+
+    Examples
+    --------
+    >>> format_interval("-0.045", "0.003")
+    '[-0.045, 0.003]'
+    """
+    return f"[{low}, {high}]"
+
+
+def format_pvalue(value: float) -> str:
+    """Write a p-value, never as zero.
+
+    Examples
+    --------
+    >>> format_pvalue(0.0274), format_pvalue(1e-12)
+    ('0.027', '<0.001')
+    """
+    if math.isnan(value):
+        return MISSING
+    return "<0.001" if value < 0.001 else f"{value:.3f}"
+
+
+def format_count(value: float) -> str:
+    """Write a whole number, with thousands marked.
+
+    Examples
+    --------
+    >>> format_count(20190.0)
+    '20,190'
+    """
+    return f"{value:,.0f}" if math.isfinite(value) else MISSING
+
+
+def format_percent(share: float, decimals: int = 0) -> str:
+    """Write a share as a percentage.
+
+    Examples
+    --------
+    >>> format_percent(0.416)
+    '42%'
+    """
+    return f"{share:.{decimals}%}" if math.isfinite(share) else MISSING
+
+
+def stars(pvalue: float, levels: Sequence[float] = STAR_LEVELS) -> str:
+    """Give one star for each level that the p-value is below.
+
+    Examples
+    --------
+    >>> stars(0.03), stars(float("nan"))
+    ('**', '')
+    """
+    return "*" * sum(bool(pvalue < level) for level in levels)
+
+
+def star_legend(levels: Sequence[float] = STAR_LEVELS) -> str:
+    """Say what the stars mean.
+
+    Examples
+    --------
+    >>> star_legend()
+    '* p<0.1, ** p<0.05, *** p<0.01.'
+    """
+    ordered = enumerate(sorted(levels, reverse=True), start=1)
+    return ", ".join(f"{'*' * count} p<{level:g}" for count, level in ordered) + "."
+
+
+def _has_digits(value: float) -> bool:
+    return math.isfinite(value) and value != 0
+
+
+def _power(value: float, digits: int) -> int:
+    """Return the power of ten of the leading digit, once rounded: 0.9996 counts as 1.00."""
+    return int(f"{value:.{digits - 1}e}".partition("e")[2])
+
+
+def _write(value: float, place: int, scale_power: int) -> str:
+    """Write `value` down to the digit of 10**place."""
+    if not math.isfinite(value):
+        return MISSING if math.isnan(value) else str(value)
+    if value == 0:
+        return f"{0:.{max(-place, 0)}f}" if scale_power >= _SMALLEST else "0"
+    power = _power(value, _MOST_DIGITS)
+    if power < place:
+        return format_number(value, 2)
+    place = max(place, power - _MOST_DIGITS + 1)
+    if max(power, scale_power) < _SMALLEST or power > _LARGEST:
+        return f"{value:.{power - place}e}"
+    return f"{value:.{max(-place, 0)}f}"

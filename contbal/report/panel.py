@@ -1,0 +1,174 @@
+"""A block of formatted cells, and the facts about it that every way of drawing needs."""
+
+import re
+import unicodedata
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import groupby
+from typing import Any
+
+from contbal.exceptions import OptionError
+
+Row = tuple[str, ...]
+
+# A number, split at its decimal point, with what may hang on either side of it.
+NUMBER = re.compile(
+    r"(?P<open>[(\[<>]?)(?P<sign>[-+]?)(?P<whole>\d+(?:,\d{3})*)(?P<fraction>\.\d+)?"
+    r"(?P<exponent>e[-+]\d+)?(?P<unit>%?)(?P<close>[)\]]?)(?P<stars>\**)",
+    re.ASCII,
+)
+_BOUND = r"(?:[-+]?(?:\d+(?:\.\d+)?(?:e[-+]\d+)?|inf)|n/a)"
+INTERVAL = re.compile(rf"\[({_BOUND}), ({_BOUND})\]", re.ASCII)
+
+# These reorder the rest of a line on screen, digits included.
+_DIRECTION_MARKS = {"LRE", "RLE", "LRO", "RLO", "PDF", "LRI", "RLI", "FSI", "PDI"}
+
+
+@dataclass(frozen=True, init=False)
+class Panel:
+    """One block of a table.
+
+    Parameters
+    ----------
+    rows : iterable of rows
+        Cells that are already formatted. They are plain text, never markup.
+    header : row or list of rows, optional
+        Column headings. In every row but the last, equal neighbours merge into one heading.
+    title : str, optional
+        A line above the block.
+    align : str, optional
+        A letter for each column: ``l``, ``c`` or ``r``, or ``d`` for numbers, which line up on
+        the decimal point and are never wrapped. By default ``l`` and then ``d``.
+    stubs : int, default 1
+        How many leading columns are labels, to repeat when a wide block is split.
+    rules : iterable of int, optional
+        The positions of the rows that have a line above them.
+
+    Examples
+    --------
+    >>> from contbal.report import Panel, Summary
+    >>> panel = Panel([["age", "46.9"], ["male", "0.58"]], header=["", "Mean"])
+    >>> panel.align
+    'ld'
+    """
+
+    rows: tuple[Row, ...]
+    header: tuple[Row, ...]
+    title: str | None
+    align: str
+    stubs: int
+    rules: tuple[int, ...]
+    is_pairs: bool
+
+    def __init__(
+        self,
+        rows: Iterable[Iterable[object]],
+        *,
+        header: Iterable[Any] = (),
+        title: str | None = None,
+        align: str | None = None,
+        stubs: int = 1,
+        rules: Iterable[int] = (),
+        is_pairs: bool = False,
+    ) -> None:
+        headings = list(header)
+        if headings and not isinstance(headings[0], list | tuple):
+            headings = [headings]
+        head, body = (tuple(tuple(map(plain, row)) for row in part) for part in (headings, rows))
+        lengths = {len(row) for row in head + body} | ({len(align)} if align else set())
+        if len(lengths) > 1 or 0 in lengths:
+            raise OptionError(
+                "the header, the rows and the alignment of a panel need one entry for each "
+                f"column, but their lengths are {sorted(lengths)}."
+            )
+        align = align or "l" + "d" * (max(lengths, default=1) - 1)
+        if set(align) - set("lcrd"):
+            raise OptionError(f"align={align!r} may hold only the letters l, c, r and d.")
+        self.__dict__.update(
+            rows=body,
+            header=head,
+            title=plain(title) if title else None,
+            align=align,
+            stubs=max(min(stubs, len(align) - 1), 0),
+            rules=tuple(sorted({rule for rule in rules if 0 < rule < len(body)})),
+            is_pairs=is_pairs,
+        )
+
+    @classmethod
+    def pairs(
+        cls,
+        items: Mapping[str, object] | Iterable[tuple[str, object]],
+        *,
+        title: str | None = None,
+    ) -> "Panel":
+        """Make a block of keys and values, such as the head of a summary.
+
+        Examples
+        --------
+        >>> Panel.pairs({"Outcome": "earn", "Rows": 237}).rows
+        (('Outcome', 'earn'), ('Rows', '237'))
+        """
+        rows = items.items() if isinstance(items, Mapping) else items
+        return cls(rows, title=title, align="ll", is_pairs=True)
+
+
+def plain(value: object) -> str:
+    """Return text on one line, with control characters spelt out."""
+    text = " ".join(unicodedata.normalize("NFC", str(value)).split())
+    if text.isascii() and text.isprintable():
+        return text
+    return "".join(
+        ascii(char)[1:-1]
+        if unicodedata.category(char) in ("Cc", "Cs")
+        or unicodedata.bidirectional(char) in _DIRECTION_MARKS
+        else char
+        for char in text
+    )
+
+
+def column(panel: Panel, index: int) -> list[str]:
+    """Return the body cells of one column."""
+    return [row[index] for row in panel.rows]
+
+
+def select(panel: Panel, columns: Sequence[int]) -> Panel:
+    """Return a panel with only these columns."""
+    return replace(
+        panel,
+        rows=tuple(tuple(row[j] for j in columns) for row in panel.rows),
+        header=tuple(tuple(row[j] for j in columns) for row in panel.header),
+        align="".join(panel.align[j] for j in columns),
+    )
+
+
+def spans(panel: Panel, level: int) -> list[tuple[str, int, int]]:
+    """Return the headings of one header row as (text, first column, columns covered)."""
+    row = panel.header[level]
+    last = level == len(panel.header) - 1
+    found = []
+    for _, group in groupby(range(len(row)), lambda j: j if last or not row[j] else row[j]):
+        first, *others = group
+        found.append((row[first], first, 1 + len(others)))
+    return found
+
+
+def is_centred(cells: Iterable[str]) -> bool:
+    """Tell whether a column of numbers is that of a regression table, which is set centred."""
+    return any(cell.endswith(("*", ")", "]")) for cell in cells)
+
+
+def aligned_numbers(cells: Sequence[str]) -> list[re.Match[str] | None]:
+    """Parse the cells that line up on the decimal point; the others are None.
+
+    Counts under coefficients are left out, since lining them up pushes the column askew.
+    """
+    centred = is_centred(cells)
+    return [
+        None if centred and cell.replace(",", "").isdigit() else NUMBER.fullmatch(cell)
+        for cell in cells
+    ]
+
+
+def halves(number: re.Match[str]) -> tuple[str, str]:
+    """Cut a number just before its decimal point."""
+    return number.string[: number.end("whole")], number.string[number.end("whole") :]
