@@ -1,14 +1,26 @@
-"""The two doors: a formula with a table, or arrays."""
+"""The door for a formula and a table."""
 
+from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from contbal.exceptions import DataError, FormulaError
+from contbal._typing import Bools
+from contbal.exceptions import DataError, FormulaError, check_choice
+from contbal.formula.alignment import Rows
+from contbal.formula.arrays import name_of, one_column
+from contbal.formula.assemble import assemble
+from contbal.formula.factors import Factor
+from contbal.formula.missing import POLICIES
 from contbal.formula.namespace import Namespace
+from contbal.formula.roles import read_clusters, read_weights
 from contbal.formula.sample import Sample
-from contbal.formula.source import Source, design, used
+from contbal.formula.scope import Scope
+from contbal.formula.source import Source
+from contbal.formula.syntax import listing, shorten, split_formula
+from contbal.formula.table import Table, as_frame
+from contbal.formula.terms import term_name
+from contbal.formula.variable import Variable, columns_of
 
 
 def read_formula(
@@ -21,82 +33,169 @@ def read_formula(
     namespace: Namespace,
     arms: bool = False,
 ) -> tuple[Sample, Source]:
-    """Read `outcome ~ treatment | controls` from a table."""
-    if formula.count("|") != 1 or formula.count("~") != 1:
-        raise FormulaError("write the formula as 'outcome ~ treatment | controls'.")
-    frame = pd.DataFrame(data)
-    y, d, x = (part.strip() for part in formula.replace("|", "~").split("~"))
-    if x == ".":
-        taken = {y, d, *(v for v in (weights, cluster) if isinstance(v, str))}
-        x = " + ".join(name for name in frame if name not in taken)
-    scope = {"np": np, "C": lambda v: v, **namespace, **dict(frame.items())}
-    sample, _ = read_arrays(
-        eval(y, scope).rename(y),
-        eval(d, scope).rename(d),
-        design(x, frame, namespace).set_axis(frame.index),
-        weights=frame[weights] if isinstance(weights, str) else weights,
-        cluster=frame[cluster] if isinstance(cluster, str) else cluster,
+    """Read `outcome ~ treatment | controls` from a table.
+
+    Parameters
+    ----------
+    formula : str
+        It is run as code, on the columns of `data` and then the variables of `namespace`.
+    data : DataFrame, Polars frame, Arrow table or dict of columns
+    weights, cluster : str or array_like, optional
+        A column's name, or a value for each row of `data`.
+    missing : {"drop", "raise", "indicate"}
+    namespace : mapping
+        From `caller_namespace`. Nothing that is returned refers to it.
+    arms : bool
+        Whether to read the treatment as categories rather than as a dose.
+
+    Returns
+    -------
+    sample : Sample
+    source : Source
+
+    Examples
+    --------
+    >>> data = {"y": [1.0, 4, 2, 5], "d": [0.0, 2, 1, 4], "g": ["a", "b", "b", "a"]}
+    >>> sample, source = read_formula("y ~ d | C(g)", data, namespace={})
+    >>> sample.control_names, source.control_variables
+    (('C(g)[T.b]',), ('g',))
+    """
+    check_choice(missing, POLICIES, "choice for missing values")
+    parts = split_formula(formula)
+    frame, labelled = as_frame(data)
+    table = Table(frame, Rows.all_of(frame.index, labelled))
+    table.warn_if_shifted()
+    # The variables may be copies of their columns, so they are freed before the snapshot is made.
+    sample, variables = _read(
+        formula, parts, Scope(table, namespace), weights, cluster, missing, arms
+    )
+    snapshot = frame.copy() if sample.n == len(frame) else frame.take(sample.rows)
+    for name, column in table.borrowed.items():
+        snapshot[name] = column.array.take(sample.rows)
+    # pandas shares an index between copies, and the index may be a view of the caller's array.
+    rows = Rows(frame.index.copy(deep=True), sample.rows, labelled)
+    snapshot.index = rows.index
+    return sample, Source(frame=snapshot, rows=rows, **variables)
+
+
+def _read(
+    formula: str,
+    parts: tuple[str, str, str],
+    scope: Scope,
+    weights: Any,
+    cluster: Any,
+    missing: str,
+    arms: bool,
+) -> tuple[Sample, dict[str, Any]]:
+    table = scope.table
+    factors = [_only_factor(parts, role, scope) for role in ("outcome", "treatment")]
+    outcome, treatment = map(scope.variable, factors)
+    weights = _option(weights, "weights", table, read_weights)
+    cluster = _option(cluster, "cluster", table, read_clusters)
+    options = tuple(v.name for v in (weights, cluster) if v is not None and v.name in table.counts)
+    taken = {*outcome.columns, *treatment.columns, *options}
+    terms = scope.terms(parts[2], dot=[name for name in table.counts if name not in taken])
+    factors += [factor for term in terms for factor in term]
+    factor_of = {scope.variable(factor): factor for factor in factors}
+    products = [tuple(map(scope.variable, term)) for term in terms]
+    controls = [variable for product in products for variable in product]
+    _refuse_overlap(outcome, treatment, controls)
+
+    def relearn(variable: Variable, keep: Bools) -> Variable:
+        return scope.variable(factor_of[variable], keep) if variable in factor_of else variable
+
+    notes = []
+    if table.borrowed:
+        notes.append(f"Taken from your variables, not from the data: {listing(table.borrowed)}.")
+    sample = assemble(
+        outcome,
+        treatment,
+        products,
+        weights=weights,
+        cluster=cluster,
+        index=table.frame.index,
         missing=missing,
         arms=arms,
+        formula=" ".join(line.strip() for line in formula.strip().splitlines()),
+        notes=notes,
+        relearn=relearn,
     )
-    return Sample(**{**vars(sample), "formula": formula}), Source(
-        frame=frame.iloc[sample.rows].copy(),
-        control_variables=used(x, frame),
-        outcome_variables=used(y, frame),
-        treatment_variables=used(d, frame),
-        rows=sample.rows,
-        n_given=len(frame),
-    )
+    return sample, {
+        "outcome_variables": outcome.columns,
+        "treatment_variables": treatment.columns,
+        "control_variables": columns_of(controls),
+        "option_variables": options,
+    }
 
 
-def read_arrays(
-    outcome: Any,
-    treatment: Any,
-    controls: Any = None,
-    *,
-    weights: Any = None,
-    cluster: Any = None,
-    missing: str = "drop",
-    arms: bool = False,
-) -> tuple[Sample, Source]:
-    """Read an outcome, a treatment and controls from arrays."""
-    y_name, d_name = getattr(outcome, "name", None) or "y", getattr(treatment, "name", None) or "d"
-    y, levels = np.asarray(outcome, float), ()
-    if arms:
-        codes, found = pd.factorize(pd.Series(treatment), sort=True)
-        treatment, levels = np.where(codes < 0, np.nan, codes), tuple(map(str, found))
-    d = np.asarray(treatment, float)
-    x = np.empty((len(y), 0)) if controls is None else np.asarray(controls, float)
-    x = x[:, None] if x.ndim == 1 else x
-    names = tuple(map(str, getattr(controls, "columns", [f"x{j + 1}" for j in range(x.shape[1])])))
-    table = np.column_stack([y, d, x])
-    rows = np.flatnonzero(np.isfinite(table).all(axis=1))
-    if missing == "raise" and len(rows) < len(y):
-        raise DataError("the data have missing values.")
-    w = None if weights is None else np.asarray(weights, float)[rows]
-    sample = Sample(
-        outcome=y[rows],
-        treatment=d[rows],
-        controls=np.asfortranarray(x[rows]),
-        outcome_name=str(y_name),
-        treatment_name=str(d_name),
-        control_names=names,
-        control_terms=names,
-        rows=rows,
-        n_given=len(y),
-        weights=None if w is None else w / w.mean(),
-        weights_name=None if w is None else getattr(weights, "name", "weights"),
-        clusters=None if cluster is None else pd.factorize(np.asarray(cluster)[rows])[0],
-        cluster_name=None if cluster is None else getattr(cluster, "name", "cluster"),
-        arms=levels,
-        dropped=(("missing values", len(y) - len(rows)),) if len(rows) < len(y) else (),
-    )
-    index = outcome.index[rows] if isinstance(outcome, pd.Series) else rows
-    return sample, Source(
-        frame=pd.DataFrame(table[rows], index, [y_name, d_name, *names]),
-        control_variables=names,
-        outcome_variables=(y_name,),
-        treatment_variables=(d_name,),
-        rows=rows,
-        n_given=len(y),
-    )
+def _only_factor(parts: tuple[str, str, str], role: str, scope: Scope) -> Factor:
+    """Read the outcome or the treatment, which is one term."""
+    text = parts[role == "treatment"]
+    terms = scope.terms(text)
+    if not terms:
+        raise FormulaError(f"the {role} must be a column or an expression, not {shorten(text)}.")
+    if len(terms) > 1:
+        first, *rest = map(term_name, terms)
+        advice = "Fit one model for each."
+        if role == "treatment":
+            advice = (
+                f"If {first!r} is the treatment, move {listing(rest)} after the '|', where the "
+                "controls go (not fixed effects, as in fixest)."
+            )
+        raise FormulaError(
+            f"a model has one {role}, but {shorten(text)} gives {len(terms):,}. {advice} "
+            f"For arithmetic, write {shorten(f'I({text})')}."
+        )
+    if len(term := terms[0]) == 1:
+        return term[0]
+    if any(scope.variable(factor).levels is not None for factor in term):
+        raise FormulaError(
+            f"the {role} {shorten(text)} crosses categories, which makes several columns. "
+            "Make one column that holds the combination."
+        )
+    return Factor(term_name(term), False, " * ".join(f"({factor.code})" for factor in term))
+
+
+def _option(
+    value: Any, what: str, table: Table, read: Callable[[Any, str], Variable]
+) -> Variable | None:
+    """Read `weights` or `cluster`, given as a column's name or as values."""
+    if value is None:
+        return None
+    named = isinstance(value, list | tuple) and 0 < len(value) < len(table.frame)
+    if named and all(isinstance(name, str) and table.find(name) for name in value):
+        if len(value) > 1:
+            raise DataError(
+                f"{what}= takes one column, not {len(value)}. Two-way clustering is not available; "
+                "for the combinations of several columns, pass data.groupby([...]).ngroup()."
+            )
+        value = value[0]
+    if isinstance(value, str):
+        if (name := table.find(value)) is None:
+            raise FormulaError(f"there is no column {value!r} for {what}=.{table.advice(value)}")
+        return read(table.column(name), name)
+    values = one_column(table.rows.select(value, f"{what}="), f"{what}=")
+    return read(values, name_of(values if isinstance(values, pd.Series) else value) or what)
+
+
+def _refuse_overlap(outcome: Variable, treatment: Variable, controls: list[Variable]) -> None:
+    """Refuse a variable that the others' columns would give away.
+
+    Sharing some columns is ordinary, as in I(y - baseline) ~ d | baseline.
+    """
+    columns = set(columns_of(controls))
+    for role, variable in ("outcome", outcome), ("treatment", treatment):
+        own = set(variable.columns)
+        if own and own <= columns:
+            culprits = dict.fromkeys(v.name for v in controls if own.intersection(v.columns))
+            raise FormulaError(
+                f"the {role} {variable.name!r} is among the controls, through {listing(culprits)}. "
+                f"Remove that: controls must be settled before the treatment, and the learner "
+                f"finds curvature and interactions itself. For a lag or a group mean of the "
+                f"{role}, make a column of it first."
+            )
+    if outcome.columns and set(outcome.columns) <= set(treatment.columns):
+        raise FormulaError(
+            f"the treatment {treatment.name!r} is computed from the outcome {outcome.name!r}. "
+            "Change one of them or, for a lag, make a column of it first."
+        )

@@ -1,0 +1,130 @@
+"""Cut a formula into tokens and into its three parts. Nothing here runs any code."""
+
+import re
+from collections.abc import Iterable, Iterator
+from itertools import islice
+from typing import NamedTuple
+
+from contbal.exceptions import FormulaError
+
+SHAPE = "'outcome ~ treatment | controls'"
+
+_TOKEN = re.compile(
+    r"""
+    (?P<space>(?:\s|\\\r?\n)+)
+    | (?P<quoted>"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'|`[^`]*`)
+    | (?P<unclosed>["'`])
+    | (?P<number>[0-9]+(?:\.[0-9]*)?[eE][-+][0-9]+)
+    | (?P<word>(?:[\w.]|[^\x00-\x7f\s])+)
+    | (?P<mark>\*\*|//|.)
+    """,
+    re.VERBOSE | re.DOTALL,
+)
+_CLOSER = {"(": ")", "[": "]", "{": "}"}
+
+
+class Token(NamedTuple):
+    """A piece of a formula. A bracket has the `depth` of what surrounds it."""
+
+    kind: str
+    text: str
+    depth: int
+
+
+def tokenize(text: str) -> Iterator[Token]:
+    """Yield the tokens of `text`, whose quotes and brackets must pair up."""
+    expected: list[str] = []
+    for match in _TOKEN.finditer(text):
+        kind, piece = str(match.lastgroup), match.group()
+        if kind == "unclosed":
+            raise FormulaError(
+                f"the quote that starts {shorten(text[match.start() :])} is never closed. Close "
+                "it or, if it is part of a column's name, put the name in backticks."
+            )
+        if piece in (")", "]", "}") and (not expected or expected.pop() != piece):
+            raise FormulaError(f"the {piece!r} in {shorten(text)} closes no bracket of its kind.")
+        yield Token(kind, " " if kind == "space" else piece, len(expected))
+        if piece in _CLOSER:
+            expected.append(_CLOSER[piece])
+    if expected:
+        raise FormulaError(f"a closing {expected[-1]!r} is missing from {shorten(text)}.")
+
+
+def split(text: str, mark: str) -> list[str]:
+    """Split `text` at each `mark` that is outside all quotes and brackets."""
+    parts: list[list[str]] = [[]]
+    for token in tokenize(text):
+        if token.text == mark and token.depth == 0:
+            parts.append([])
+        else:
+            parts[-1].append(token.text)
+    return ["".join(part).strip() for part in parts]
+
+
+def split_formula(formula: str) -> tuple[str, str, str]:
+    """Return the outcome, the treatment and the controls of a formula, as text."""
+    if not isinstance(formula, str):
+        raise FormulaError(
+            f"the formula must be text of the form {SHAPE}, not a {type(formula).__name__}. "
+            "It is the first argument, and the data are the second."
+        )
+    outcome, *right = split(formula, "~")
+    if not right or len(split(outcome, "|")) > 1:
+        raise FormulaError(f"{shorten(formula)} does not have the form {SHAPE}.")
+    treatment, *controls = split(right[0], "|")
+    if len(controls) > 1:
+        effects = " + ".join(f"C({name})" for name in split(controls[1], "+"))
+        mended = f"{outcome} ~ {treatment} | {controls[0]} + {effects}"
+        raise FormulaError(
+            f"the formula has a second '|', but its form is {SHAPE}. There is no part for fixed "
+            "effects or instruments, as in fixest. Categories go among the controls: "
+            f"{shorten(mended, 200)}. For clusters, use cluster=."
+        )
+    if len(right) > 1:
+        raise FormulaError(
+            f"the formula has a second '~', but its form is {SHAPE}, with no instruments. "
+            "If the '~' is part of a column's name, put the name in backticks."
+        )
+    for part, role in [(outcome, "outcome"), (treatment, "treatment")]:
+        if not part:
+            raise FormulaError(f"{shorten(formula)} has no {role}. Write it as {SHAPE}.")
+    if not controls:
+        first, *rest = split(treatment, "+")
+        mended = f"{outcome} ~ {first} | {' + '.join(rest) or 1}"
+        raise FormulaError(
+            "the formula needs a '|' between the treatment and the controls. If "
+            f"{shorten(first)} is the treatment, write {shorten(mended, 200)}"
+            + ("." if rest else ", where 1 means no controls.")
+        )
+    if not controls[0]:
+        raise FormulaError(
+            "nothing follows the '|'. List the controls, or write '| .' for all other columns "
+            "or '| 1' for none."
+        )
+    return outcome, treatment, controls[0]
+
+
+def shorten(text: str, width: int = 80) -> str:
+    """Quote text for a message, on one line and of bounded length."""
+    text = " ".join(text.split())
+    return repr(text if len(text) <= width else text[: width - 3] + "...")
+
+
+def listing(items: Iterable[object], limit: int = 6) -> str:
+    """Quote the first few items for a message, and count the rest."""
+    rest = iter(items)
+    shown = ", ".join(shorten(str(item)) for item in islice(rest, limit))
+    more = sum(1 for _ in rest)
+    return f"{shown} and {more:,} more" if more else shown
+
+
+def count(number: int, noun: str) -> str:
+    """Write "1 row" or "1,234 rows"."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def as_written(column: str) -> str:
+    """Return a column's name as a formula must spell it."""
+    if column.isidentifier():
+        return column
+    return f"Q({column!r})" if "`" in column else f"`{column}`"

@@ -1,0 +1,93 @@
+"""The functions that every formula knows, made safe for missing values."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from contbal._typing import Bools
+from contbal.exceptions import DataError
+from contbal.formula.kinds import read_categories
+from contbal.formula.syntax import listing
+from contbal.formula.variable import Variable
+
+
+@dataclass(frozen=True, eq=False)
+class Categories:
+    """What C(data, contrast, levels) returns inside a formula."""
+
+    data: Any
+    contrast: Any = None
+    levels: Sequence[Any] | None = None
+
+    def read(self, values: Any, name: str) -> Variable:
+        """Read `values`, which are `data` paired with the rows."""
+        variable = replace(read_categories(values, name), kind="C", contrast=self.contrast)
+        if self.levels is None:
+            return variable
+        position = {level: code for code, level in enumerate(dict.fromkeys(self.levels))}
+        found = variable.take(np.arange(len(values)))
+        if unlisted := [level for level in found.levels or () if level not in position]:
+            raise DataError(
+                f"{name!r} does not list every level in the data. Add {listing(unlisted)} to "
+                "its levels, or drop those rows."
+            )
+        recode = np.array([*(position[level] for level in found.levels or ()), -1])
+        return replace(found, values=recode[found.values], levels=tuple(position), ordered=True)
+
+
+def on_rows(transform: Callable[..., Any], rows: Bools, index: pd.Index) -> Callable[..., Any]:
+    """Make one of patsy's stateful transforms learn its mean, scale or knots from `rows` alone.
+
+    In patsy itself a single missing value turns the whole column into NaN.
+    """
+    import patsy
+
+    def standardize(x: Any, center: bool = True, rescale: bool = True, ddof: int = 0) -> Any:
+        x = np.asarray(x, float)
+        known = x[rows & _by_row(np.isfinite(x)).all(axis=1)]
+        if len(known) > ddof:
+            scale = known.std(axis=0, ddof=ddof) if rescale else 1.0
+            x = (x - center * known.mean(axis=0)) / np.where(scale > 0, scale, 1.0)
+        return pd.Series(x, index) if x.ndim == 1 else x
+
+    def apply(*args: Any, **options: Any) -> Any:
+        per_row = {
+            position: np.asarray(arg, float)
+            for position, arg in enumerate(args)
+            if np.shape(arg)[:1] == rows.shape
+        }
+        inputs = np.column_stack(list(per_row.values()))
+        known = rows & np.isfinite(inputs).all(axis=1)
+        result = np.full((len(rows), 1), np.nan)
+        if known.any():
+            args = tuple(per_row[i][known] if i in per_row else a for i, a in enumerate(args))
+            basis = _by_row(np.asarray(transform(*args, **options), float))
+            result = np.full((len(rows), basis.shape[1]), np.nan)
+            result[known] = basis
+        result[np.isinf(inputs).any(axis=1)] = np.inf
+        return result
+
+    if transform is patsy.standardize:  # patsy's own loops over the rows in Python.
+        return standardize
+    if transform is patsy.center:
+        return lambda x: standardize(x, rescale=False)
+    return apply
+
+
+def truth(values: Any) -> Any:
+    """Let &, | and ~ work on 0/1 columns, which expressions see as floats."""
+    if isinstance(values, pd.Series) and values.dtype.kind == "f":
+        return values == 1 if values.dropna().isin([0, 1]).all() else values
+    return values
+
+
+def number(values: Any) -> Any:
+    """Let conditions add up: in NumPy, True + True is True."""
+    return values.astype(float) if getattr(values, "dtype", None) == np.dtype(bool) else values
+
+
+def _by_row(array: np.ndarray) -> np.ndarray:
+    return array[:, None] if array.ndim == 1 else array

@@ -1,0 +1,74 @@
+"""Time and memory grow with the data, and an impossible design is refused first."""
+
+import subprocess
+import sys
+import time
+import tracemalloc
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from contbal.formula import read_formula
+from tests.formula.common import read
+
+
+def normals(n, p):
+    return pd.DataFrame(np.random.default_rng(0).normal(size=(n, p))).add_prefix("x")
+
+
+@pytest.mark.parametrize("template", ["{}", "({}):x2"])
+def test_two_thousand_terms_are_read_quickly(template):
+    data = normals(60, 2003)
+    controls = template.format(" + ".join(data.columns[3:]))
+    start = time.process_time()
+    sample = read(f"x0 ~ x1 | {controls}", data)
+    assert time.process_time() - start < 3
+    factor = data[["x2"]].to_numpy() if "x2" in template else 1
+    np.testing.assert_array_equal(sample.controls, data.iloc[:, 3:] * factor)
+
+
+@pytest.mark.parametrize("gap", [False, True])
+def test_reading_holds_about_two_copies_of_the_data(gap):
+    data = normals(100_000, 22)
+    if gap:
+        data.iloc[0, 0] = np.nan
+    tracemalloc.start()
+    try:
+        read_formula("x0 ~ x1 | .", data, namespace={})
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < 2.4 * data.memory_usage().sum()
+
+
+CAPPED = """
+import resource, time
+import numpy as np, pandas as pd
+from contbal.exceptions import DataError
+from contbal.formula import read_formula
+
+n = 1_000_000
+rng = np.random.default_rng(0)
+data = pd.DataFrame({"y": rng.normal(size=n), "d": rng.normal(size=n), "id": np.arange(n)})
+in_use = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
+resource.setrlimit(resource.RLIMIT_AS, (in_use + 2**30, resource.RLIM_INFINITY))
+for controls in "C(id)", "C(id % 201)", "C(id % 5)":
+    start = time.process_time()
+    try:
+        print(read_formula(f"y ~ d | {controls}", data, namespace={})[0].controls.shape)
+    except DataError as error:
+        print(error)
+    assert time.process_time() - start < 5
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces the memory cap")
+def test_a_design_too_large_for_memory_is_refused_with_its_size():
+    run = subprocess.run([sys.executable, "-c", CAPPED], capture_output=True, text=True)
+    assert run.returncode == 0, run.stderr
+    million, over_the_cap, small = run.stdout.splitlines()
+    assert "1,000,000 rows by 999,999 columns would take 8,000.0 GB" in million
+    assert "'C(id)' alone" in million
+    assert "200 columns would take 1.6 GB" in over_the_cap
+    assert small == "(1000000, 4)"
