@@ -1,0 +1,143 @@
+"""What is checked at every fit, and becomes an error, a warning or a note in the summary."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from contbal import inference
+from contbal.diagnostics.held_out import rmse_and_r2
+from contbal.exceptions import (
+    ContbalWarning,
+    DataWarning,
+    DenominatorWarning,
+    EstimationError,
+    OverlapWarning,
+    warn,
+)
+from contbal.formula.sample import Sample
+from contbal.inference import Estimate
+from contbal.nuisance.values import Nuisance
+from contbal.scores import Score
+
+# A denominator is clearly positive when it lies this many standard errors above zero.
+CLEARLY_POSITIVE = 2.0
+_FEW_EFFECTIVE_ROWS = 10
+
+
+@dataclass(frozen=True)
+class Finding:
+    """A sentence for the summary, and the warning to give with it, if any."""
+
+    text: str
+    warning: type[ContbalWarning] | None = None
+
+
+def give_warnings(findings: Sequence[Finding]) -> None:
+    """Give each distinct warning once."""
+    for finding in dict.fromkeys(findings):
+        if finding.warning is not None:
+            warn(finding.text, finding.warning)
+
+
+def denominator(sample: Sample, scores: Sequence[Score], estimand: str) -> list[Finding]:
+    """Check that the denominator is clearly positive; raise an error if it is not even positive."""
+    ts = np.array([inference.denominator_t(score, sample) for score in scores])
+    median, negative = float(np.median(ts)), int(np.sum(ts <= 0))
+    if all(score.b.min() >= 0 for score in scores):
+        if negative:
+            raise EstimationError(
+                f"the controls predict {sample.treatment_name!r} exactly, so nothing is left to "
+                "estimate from. Remove the control that is derived from the treatment."
+            )
+        return _concentration(sample, scores)
+    remedy = (
+        "Some rows' fitted variance is far below their squared residual. Raise `variance_floor`, "
+        'try another learner, or use the "homoskedastic" estimand.'
+    )
+    if 2 * negative >= len(ts):
+        raise EstimationError(
+            f"the denominator of the {estimand!r} estimate is not positive, so the estimate "
+            f"would mean nothing. {remedy}"
+        )
+    if median < CLEARLY_POSITIVE:
+        text = (
+            f"The denominator of the {estimand!r} estimate is only {median:.1f} standard errors "
+            f"above zero, so the interval is unreliable and no p-value is given. {remedy}"
+        )
+        return [Finding(text, DenominatorWarning)]
+    if negative:
+        text = (
+            f"The denominator of the {estimand!r} estimate is negative in {negative} of {len(ts)} "
+            f"splits, which the median outvotes. {remedy}"
+        )
+        return [Finding(text)]
+    return []
+
+
+def _concentration(sample: Sample, scores: Sequence[Score]) -> list[Finding]:
+    weights = [sample.row_weights * score.b for score in scores]
+    effective = np.median([1 / np.sum((w / w.sum()) ** 2) for w in weights])
+    if effective >= min(_FEW_EFFECTIVE_ROWS, sample.n / 10):
+        return []
+    text = (
+        f"The estimate rests on about {effective:.0f} of the {sample.n:,} rows, whose treatment "
+        "is far from its prediction, so the interval is unreliable. See most_influential(), and "
+        "check those rows or take the logarithm of a skewed treatment."
+    )
+    return [Finding(text, OverlapWarning)]
+
+
+def predictability(sample: Sample, nuisances: Sequence[Nuisance]) -> list[Finding]:
+    """Check for a treatment that the controls determine, and for learners worse than a constant."""
+    findings = []
+    for name, target in (("treatment_mean", sample.treatment), ("outcome_mean", sample.outcome)):
+        r2 = np.median([rmse_and_r2(target, n[name], sample.row_weights)[1] for n in nuisances])
+        if name == "treatment_mean" and r2 > 0.99:
+            text = (
+                f"The controls predict {min(r2, 0.999):.1%} of the variance of "
+                f"{sample.treatment_name!r}, so little is left to estimate from. Check that no "
+                "control is derived from the treatment."
+            )
+            findings.append(Finding(text, OverlapWarning))
+        elif r2 < -0.25:
+            text = (
+                f"The held-out predictions of {name!r} are much worse than a constant "
+                f"(R² = {r2:.2f}). Check the controls for outliers, or try another learner."
+            )
+            findings.append(Finding(text, DataWarning if r2 < -1 else None))
+    return findings
+
+
+def floors(nuisances: Sequence[Nuisance], estimand: str) -> list[Finding]:
+    """Say when many rows' fitted variances were raised to their floor."""
+    shares = {
+        name: float(np.mean([nuisance.floored[name].mean() for nuisance in nuisances]))
+        for name in nuisances[0].floored
+    }
+    findings = []
+    if (share := shares.get("variance", 0)) > 0.1:
+        text = (
+            f"For {estimand!r}, {share:.0%} of rows sit on the variance floor and share one "
+            "precision, so the target population depends on `variance_floor`."
+        )
+        findings.append(Finding(text))
+    if estimand == "within" and (share := shares.get("treatment_variance", 0)) > 0.05:
+        text = (
+            f"For {share:.0%} of rows the treatment hardly varies given the controls, so the "
+            '"within" estimate extrapolates their slopes. The other estimands do not need to.'
+        )
+        findings.append(Finding(text, OverlapWarning))
+    return findings
+
+
+def split_spread(splits: Sequence[Estimate], estimand: str) -> list[Finding]:
+    """Say when the random folds move the estimate by more than its standard error."""
+    spread = np.std([split.params for split in splits], axis=0)
+    if len(splits) < 3 or (spread <= np.median([split.se for split in splits], axis=0)).all():
+        return []
+    text = (
+        f"The {estimand!r} estimate varies over the splits by more than its standard error, "
+        "which has been widened to match. See splits(), and raise `repeats`."
+    )
+    return [Finding(text)]

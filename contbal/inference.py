@@ -1,0 +1,85 @@
+"""From scores to estimates: solve the ratio, sum over clusters, combine repeated splits."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from contbal._typing import Floats, Ints
+from contbal.formula.sample import Sample
+from contbal.scores import Score
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """k estimates, their (k, k) covariance, and the t distribution's degrees (None: normal)."""
+
+    params: Floats
+    cov: Floats
+    df: int | None = None
+
+    @property
+    def se(self) -> Floats:
+        """The standard errors."""
+        return np.sqrt(np.maximum(np.diag(self.cov), 0))
+
+    def transform(self, matrix: Floats) -> "Estimate":
+        """Return the estimate of `matrix @ params`."""
+        return Estimate(matrix @ self.params, matrix @ self.cov @ matrix.T, self.df)
+
+
+def solve(score: Score, sample: Sample) -> Estimate:
+    """Return ΣA / ΣB and its sandwich covariance, for one split."""
+    return from_influence(*solve_ratio(score, sample), sample)
+
+
+def solve_ratio(score: Score, sample: Sample) -> tuple[Floats, Floats]:
+    """Return the k ratios, and each row's influence on them as (n, k), summing to zero."""
+    weights = sample.row_weights[:, None]
+    a = weights * score.a.reshape(sample.n, -1)
+    b = weights * score.b[:, None]
+    params = a.sum(axis=0) / b.sum()
+    return params, (a - params * b) / b.sum()
+
+
+def from_influence(params: Floats, influence: Floats, sample: Sample) -> Estimate:
+    """Return the estimate whose error is the sum of the rows of `influence`, of shape (n, k)."""
+    sums = sum_by_cluster(influence, sample.clusters)
+    g = sample.n_clusters
+    if g is None:
+        return Estimate(params, sums.T @ sums)
+    return Estimate(params, sums.T @ sums * g / (g - 1), df=g - 1)
+
+
+def sum_by_cluster(values: Floats, clusters: Ints | None) -> Floats:
+    """Sum the rows of an (n, k) array within clusters; without clusters each row is its own."""
+    if clusters is None:
+        return values
+    return np.column_stack([np.bincount(clusters, column) for column in values.T])
+
+
+def denominator_t(score: Score, sample: Sample) -> float:
+    """Return how many standard errors the mean of B lies above zero."""
+    mean = solve(Score(a=score.b, b=np.ones(sample.n)), sample)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return float(np.nan_to_num(mean.params[0] / mean.se[0], posinf=np.inf, neginf=-np.inf))
+
+
+def combine(splits: Sequence[Estimate]) -> Estimate:
+    """Combine repeated splits: the median estimate, and SE² = median(SE_r² + (τ_r − τ)²).
+
+    An entrywise median of matrices need not be a covariance matrix, so the correlations come
+    from their mean.
+    """
+    if len(splits) == 1:
+        return splits[0]
+    params = np.median([split.params for split in splits], axis=0)
+    spread = _spread_about(params, splits)
+    variances = np.median(np.diagonal(spread, axis1=1, axis2=2), axis=0)
+    mean = spread.mean(axis=0)
+    scale = np.sqrt(variances / np.where(np.diag(mean) > 0, np.diag(mean), 1))
+    return Estimate(params, mean * np.outer(scale, scale), splits[0].df)
+
+
+def _spread_about(params: Floats, splits: Sequence[Estimate]) -> Floats:
+    return np.array([s.cov + np.outer(s.params - params, s.params - params) for s in splits])

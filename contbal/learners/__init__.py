@@ -1,0 +1,1 @@
+"""Regression methods. They know arrays, and nothing of causality."""

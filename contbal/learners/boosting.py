@@ -1,0 +1,140 @@
+"""LightGBM as a member of the stack: binned once, stopped early on the inner folds."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from contbal._parallel import stop_if_abandoned
+from contbal._typing import Floats
+from contbal.exceptions import LearnerError
+from contbal.learners.families import FAMILIES
+from contbal.learners.features import Features, FoldFeatures
+from contbal.learners.task import Task
+
+# One thread, since folds run in parallel; the rest makes a fit repeatable and silent.
+QUIET_AND_REPEATABLE = {
+    "num_threads": 1,
+    "deterministic": True,
+    "force_col_wise": True,
+    "verbosity": -1,
+}
+TUNE = dict(lr=0.3, leaves=6, patience=6, gain=0.0, minleaf=10, bins=5.0, late=1.0)
+_MOST_ROUNDS = 400
+
+
+def import_lightgbm() -> Any:
+    """Import LightGBM, or say what to install."""
+    try:
+        import lightgbm
+    except OSError as error:
+        raise LearnerError(
+            f"LightGBM could not load its OpenMP library ({error}). Install it with "
+            "`brew install libomp` on macOS, `apt-get install libgomp1` on Debian or Ubuntu, "
+            "`dnf install libgomp` on Fedora, or the Microsoft Visual C++ Redistributable on "
+            'Windows. learner="linear" and learner="forest" work without it.'
+        ) from error
+    return lightgbm
+
+
+@dataclass(frozen=True, eq=False)
+class Boosted:
+    """Trees fitted without one inner fold, and what they add to the index on that fold."""
+
+    booster: Any
+    rounds: int
+    held_out: Floats
+
+    def on_test_rows(self, features: FoldFeatures) -> Floats:
+        """Return what the trees add to the index on the test rows."""
+        return _predict(self.booster, self.rounds, _matrix(features)[features.n_train :])
+
+
+def boost(task: Task, inner: int, start: Floats) -> Boosted:
+    """Boost from the index `start` on all training rows but one inner fold, which stops it."""
+    features, part = task.features, task.rows.inner[inner]
+    fitted, checked = features.once(("subsets", inner), lambda: _subsets(features, part))
+    for dataset, rows in (fitted, checked):
+        dataset.set_field("label", task.target[rows].astype(np.float32))
+        dataset.set_field("init_score", np.ascontiguousarray(start[rows], dtype=np.float64))
+        weights = None if task.weights is None else task.weights[rows].astype(np.float32)
+        dataset.set_field("weight", weights)
+    booster = import_lightgbm().Booster(_parameters(task, len(fitted[1])), fitted[0])
+    booster.add_valid(checked[0], "inner")
+    losses = [np.inf]
+    best = 0
+    while len(losses) <= min(best + TUNE["patience"] + best // 5, _MOST_ROUNDS):
+        stop_if_abandoned()
+        if booster.update():
+            break
+        losses.append(booster.eval_valid()[0][2])
+        if losses[-1] < losses[best] - TUNE.get("tol", 0) * abs(losses[-1]) / np.sqrt(
+            features.whole.n
+        ):
+            best = len(losses) - 1
+    rounds = min(
+        int(np.ceil(int(np.argmin(losses)) * (TUNE["late"] if task.undersmooth else 1))),
+        len(losses) - 1,
+    )
+    return Boosted(booster, rounds, _predict(booster, rounds, _matrix(features)[part]))
+
+
+def _parameters(task: Task, n: int) -> dict[str, object]:
+    return {
+        **QUIET_AND_REPEATABLE,
+        **_binning(task.features.whole.n),
+        "objective": FAMILIES[task.kind].objective,
+        "learning_rate": TUNE["lr"],
+        "num_leaves": int(np.clip(TUNE["leaves"] * (n / 1000) ** 0.2, 4, 31)),
+        "min_data_in_leaf": TUNE["minleaf"] * (2 if task.kind == "variance" else 1),
+        "min_gain_to_split": TUNE["gain"],
+        "lambda_l2": 1.0,
+        # A leaf of zeros would send a Newton step on the log or logit scale to minus infinity.
+        "max_delta_step": 0 if task.kind == "mean" else 2.0,
+        "boost_from_average": False,
+    }
+
+
+def _binning(n: int) -> dict[str, object]:
+    # A threshold placed within 1/bins leaves a bias that must shrink as fast as the standard error.
+    bins = int(np.clip(TUNE["bins"] * np.sqrt(n), 31, 1023))
+    return {
+        "max_bin": bins,
+        "min_data_in_bin": 1,
+        "feature_pre_filter": False,
+        "use_missing": False,
+    }
+
+
+def _bin(features: Features) -> Any:
+    matrix = np.empty((features.n, features.p), dtype=np.float32, order="F")
+    for j, column in enumerate(features.columns):
+        matrix[:, j] = column.bins
+    parameters = {
+        **QUIET_AND_REPEATABLE,
+        **_binning(features.n),
+        "bin_construct_sample_cnt": 20_000,
+    }
+    return import_lightgbm().Dataset(matrix, np.zeros(features.n), params=parameters).construct()
+
+
+def _subsets(features: FoldFeatures, part: slice) -> list[tuple[Any, Any]]:
+    """Return the binned rows outside and inside an inner fold, with their training positions."""
+    binned = features.whole.once("binned", lambda: _bin(features.whole))
+    train, positions = features.rows.train, np.arange(features.n_train)
+    subsets = []
+    for rows in (np.delete(positions, part), positions[part]):
+        # LightGBM sorts a subset's rows, so the labels must come in that order.
+        rows = rows[np.argsort(train[rows], kind="stable")]
+        subsets.append((binned.subset(train[rows].tolist()).construct(), rows))
+    return subsets
+
+
+def _matrix(features: FoldFeatures) -> Floats:
+    return features.once("matrix", lambda: np.ascontiguousarray(features.bins.T, dtype=np.float32))
+
+
+def _predict(booster: Any, rounds: int, matrix: Floats) -> Floats:
+    if rounds == 0:
+        return np.zeros(len(matrix))
+    return booster.predict(matrix, num_iteration=rounds, raw_score=True, num_threads=1)

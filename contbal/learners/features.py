@@ -1,0 +1,108 @@
+"""Predictors in the forms that learners want, each made once and shared by all regressions."""
+
+import threading
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
+
+from contbal._parallel import stop_if_abandoned
+from contbal._typing import Floats, Ints
+from contbal.learners.columns import Column, prepare
+from contbal.learners.task import Rows
+
+Value = TypeVar("Value")
+
+
+class _Cache:
+    """Makes each value once, even when several threads ask at the same time."""
+
+    def __init__(self) -> None:
+        self._values: dict[object, Any] = {}
+        self._locks: dict[object, threading.Lock] = {}
+
+    def once(self, key: object, make: Callable[[], Value]) -> Value:
+        """Return the value stored under `key`, making it if need be."""
+        with self._locks.setdefault(key, threading.Lock()):
+            if key not in self._values:
+                self._values[key] = make()
+        return self._values[key]
+
+
+class Features(_Cache):
+    """The predictors on all rows: a matrix, after an optional leading column.
+
+    Parameters
+    ----------
+    matrix : ndarray of shape (n, p)
+    """
+
+    def __init__(
+        self, matrix: Floats, leading: Floats | None = None, rest: "Features | None" = None
+    ) -> None:
+        super().__init__()
+        self._matrix, self._leading, self._rest = matrix, leading, rest
+        self.n = len(matrix)
+        self.p = matrix.shape[1] + (leading is not None)
+
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        return Features, (self._matrix, self._leading, self._rest)
+
+    def after(self, leading: Floats) -> "Features":
+        """Return these predictors with another in front, sharing the work done on them."""
+        return Features(self._matrix, leading, self)
+
+    def raw(self, rows: Ints) -> Floats:
+        """Return some rows as the user gave them."""
+        if self._leading is None:
+            return self._matrix[rows]
+        return np.column_stack([self._leading[rows], self._matrix[rows]])
+
+    @property
+    def columns(self) -> list[Column]:
+        """The prepared predictors."""
+        return self.once("columns", self._prepare)
+
+    def _prepare(self) -> list[Column]:
+        if self._leading is not None and self._rest is not None:
+            return [prepare(self._leading), *self._rest.columns]
+        columns = []
+        for values in self._matrix.T:
+            stop_if_abandoned()
+            columns.append(prepare(values))
+        return columns
+
+    def z(self, rows: Ints) -> Floats:
+        """Return some rows of the standardised predictors, as (p, len(rows))."""
+        z = np.empty((self.p, len(rows)))
+        for column, out in zip(self.columns, z, strict=True):
+            column.z.take(rows, out=out, mode="clip")
+        return z
+
+    def bins(self, rows: Ints) -> Ints:
+        """Return some rows of the binned predictors, as (p, len(rows))."""
+        return np.array([column.bins.take(rows) for column in self.columns]).reshape(-1, len(rows))
+
+
+class FoldFeatures(_Cache):
+    """The predictors as one fold sees them."""
+
+    def __init__(self, whole: Features, rows: Rows) -> None:
+        super().__init__()
+        self.whole, self.rows = whole, rows
+        self.n_train = len(rows.train)
+        self._both = np.concatenate([rows.train, rows.test])
+
+    @property
+    def z(self) -> Floats:
+        """The standardised predictors on the training rows and then the test rows."""
+        return self.once("z", lambda: self.whole.z(self._both))
+
+    @property
+    def bins(self) -> Ints:
+        """The binned predictors, laid out as `z`."""
+        return self.once("bins", lambda: self.whole.bins(self._both))
+
+    def take(self, values: Floats) -> Floats:
+        """Lay out a (k, n) array over all rows as `z`."""
+        return values.take(self._both, axis=1)

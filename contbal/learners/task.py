@@ -1,0 +1,88 @@
+"""What a learner is asked, and what it answers."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import TYPE_CHECKING, Literal
+
+from contbal._typing import Floats, Ints
+
+if TYPE_CHECKING:
+    from contbal.learners.features import FoldFeatures
+
+Kind = Literal["mean", "probability", "variance"]
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """The rows of one fold.
+
+    Attributes
+    ----------
+    train, test : ndarray
+        Positions in the sample. Training rows are ordered by inner fold.
+    inner : tuple of slice
+        The inner folds, as slices of `train`. A cluster lies in just one.
+    clusters : ndarray, optional
+        The cluster of each training row.
+    """
+
+    train: Ints
+    test: Ints
+    inner: tuple[slice, ...]
+    clusters: Ints | None = None
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Task:
+    """One regression: `target` and `weights` are given on the training rows alone.
+
+    Attributes
+    ----------
+    name : str
+        What error messages call it.
+    kind : {"mean", "probability", "variance"}
+        The target is any number, 0 or 1, or a square.
+    undersmooth : bool
+        Whether a systematic error costs more than noise, so that the fit should shrink less.
+    """
+
+    name: str
+    features: "FoldFeatures"
+    target: Floats
+    weights: Floats | None
+    kind: Kind
+    seed: int
+    undersmooth: bool = False
+
+    @property
+    def rows(self) -> Rows:
+        """The fold's rows."""
+        return self.features.rows
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """Predictions for the test rows, and on demand out-of-sample ones for the training rows."""
+
+    test: Floats
+    out_of_sample: Callable[[], Floats]
+    members: Mapping[str, float] = field(default_factory=dict)
+
+    @cached_property
+    def train(self) -> Floats:
+        """Each training row's prediction by a model that did not see it."""
+        return self.out_of_sample()
+
+    def rescaled(self, shift: float, scale: float) -> "Fit":
+        """Return the fit of `shift + scale * target`."""
+        return Fit(shift + scale * self.test, lambda: shift + scale * self.train, self.members)
+
+    def plus(self, other: "Fit", times: float = 1.0) -> "Fit":
+        """Return this fit plus a multiple of another."""
+        return Fit(
+            self.test + times * other.test, lambda: self.train + times * other.train, self.members
+        )
+
+
+Learner = Callable[[Task], Fit]

@@ -1,0 +1,157 @@
+"""The terms that the smooth learner may add to a linear fit, and the search for them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from contbal._typing import Floats, Ints
+from contbal.learners.features import FoldFeatures
+
+# Products and log links amplify outliers, so their inputs stop at this many standard deviations.
+TAME = 4.0
+# Products pair every predictor with at most this many of the most important ones.
+_LEADERS = 24
+_MOST_PRODUCTS_PER_STEP = 12
+
+
+@dataclass(frozen=True)
+class Linear:
+    """One predictor, where there are too many to hold them all."""
+
+    column: int
+
+    def values(self, features: FoldFeatures, rows: slice) -> Floats:
+        """Return the term's columns, as (k, n_rows)."""
+        return features.z[[self.column], rows]
+
+
+@dataclass(frozen=True)
+class Curve:
+    """Some consecutive spline components of one predictor."""
+
+    column: int
+    start: int
+    stop: int
+
+    def values(self, features: FoldFeatures, rows: slice) -> Floats:
+        """Return the term's columns, as (k, n_rows)."""
+        column, part = features.whole.columns[self.column], slice(self.start, self.stop)
+        values = column.curves[part].take(features.bins[self.column, rows], axis=1)
+        # With its trend back a curve levels off as its ranks do, not along a far outlier's line.
+        values += np.outer(column.trend[part], features.z[self.column, rows])
+        return values
+
+
+@dataclass(frozen=True)
+class Product:
+    """One predictor, or its square, times another."""
+
+    left: int
+    right: int
+    squared: bool
+
+    def values(self, features: FoldFeatures, rows: slice) -> Floats:
+        """Return the term's columns, as (k, n_rows)."""
+        left, right = np.clip(features.z[[self.left, self.right], rows], -TAME, TAME)
+        return ((left**2 - 1 if self.squared else left) * right)[None]
+
+
+Term = Linear | Curve | Product
+
+
+def threshold(n_candidates: int) -> float:
+    """Return the squared t statistic that the best of so many useless candidates rarely passes."""
+    return 2 * np.log(max(n_candidates, 2)) + 2
+
+
+def search(
+    features: FoldFeatures, residual: Floats, held: list[Term], importance: Floats, *, wide: bool
+) -> list[Term]:
+    """Return new terms that explain the weighted `residual`, by heteroskedasticity-robust tests."""
+    found = [
+        *(_linear_terms(features, residual) if wide else []),
+        *_curves(features, residual, held),
+        *_products(features, residual, importance),
+    ]
+    found = [(term, bar) for term, bar in found if term not in held]
+    clusters = features.rows.clusters
+    if clusters is not None:
+        found = [(t, bar) for t, bar in found if _by_cluster(t, features, residual, clusters) > bar]
+    return [term for term, _ in found]
+
+
+def _t_squared(score: Floats, variance: Floats) -> Floats:
+    return score**2 / (variance + 1e-30)
+
+
+def _best(t_squared: Floats, bar: float, most: int) -> Ints:
+    """Return the flat positions of the strongest candidates above the bar."""
+    flat = t_squared.ravel()
+    # Weak candidates wait for the next step: many only echo a strong one.
+    passed = np.flatnonzero(flat > max(bar, 0.1 * flat.max(initial=0)))
+    return passed[np.argsort(-flat[passed].astype(np.float32), kind="stable")[:most]]
+
+
+def _linear_terms(features: FoldFeatures, residual: Floats) -> list[tuple[Term, float]]:
+    z = features.z[:, : features.n_train]
+    t_squared = _t_squared(z @ residual, np.einsum("ij,ij,j->i", z, z, residual**2))
+    bar = threshold(len(z)) - 2
+    return [(Linear(int(j)), bar) for j in _best(t_squared, bar, 1 + features.n_train // 40)]
+
+
+def _curves(features: FoldFeatures, residual: Floats, held: list[Term]) -> list[tuple[Term, float]]:
+    columns = features.whole.columns
+    used = {term.column: term.stop for term in held if isinstance(term, Curve)}
+    curved = [j for j, column in enumerate(columns) if len(column.curves)]
+    bar, squares = threshold(len(curved)), residual**2
+    found: list[tuple[float, Term]] = []
+    for j in curved:
+        start = used.get(j, 0)
+        curves, bins = columns[j].curves[start:], features.bins[j, : features.n_train].astype(int)
+        if not len(curves):
+            continue
+        t_squared = _t_squared(
+            curves @ np.bincount(bins, residual, curves.shape[1]),
+            curves**2 @ np.bincount(bins, squares, curves.shape[1]),
+        )
+        # Each component past the first must pay its way, as in Mallows's Cp.
+        evidence = np.cumsum(t_squared - 3) + 3
+        last = int(evidence.argmax())
+        if evidence[last] > bar:
+            stop = start + min(last + 3, len(curves))
+            found.append((-evidence[last], Curve(j, start, stop)))
+    return [(term, bar) for _, term in sorted(found, key=lambda pair: pair[0])]
+
+
+def _products(
+    features: FoldFeatures, residual: Floats, importance: Floats
+) -> list[tuple[Term, float]]:
+    p, columns = features.whole.p, features.whole.columns
+    if p < 2:
+        return []
+    z, z_squared = features.once("tame", lambda: _tame(features))
+    leaders = np.sort(np.argsort(-importance, kind="stable")[:_LEADERS])
+    curved = np.array([j for j in leaders if len(columns[j].curves)], dtype=int)
+    left = np.concatenate([z[leaders], z_squared[curved] - 1])
+    left *= (residual / (np.abs(residual).max() + 1e-30)).astype(np.float32)
+    score = left @ z.T
+    t_squared = _t_squared(score, np.square(left, out=left) @ z_squared.T)
+    owners = np.concatenate([leaders, curved])
+    t_squared[np.arange(len(owners)), owners] = 0
+    twice = np.tril_indices(len(leaders))
+    t_squared[twice[0], leaders[twice[1]]] = 0
+    bar = threshold(int(np.count_nonzero(t_squared)))
+    best = (divmod(int(k), p) for k in _best(t_squared, bar, _MOST_PRODUCTS_PER_STEP))
+    return [(Product(int(owners[i]), j, squared=i >= len(leaders)), bar) for i, j in best]
+
+
+def _tame(features: FoldFeatures) -> tuple[Floats, Floats]:
+    z = np.clip(features.z[:, : features.n_train], -TAME, TAME).astype(np.float32)
+    return z, z**2
+
+
+def _by_cluster(term: Term, features: FoldFeatures, residual: Floats, clusters: Ints) -> float:
+    """Return the term's evidence when only whole clusters are independent."""
+    values = term.values(features, slice(features.n_train))
+    sums = np.array([np.bincount(clusters, column * residual) for column in values])
+    return float((np.cumsum(_t_squared(sums.sum(axis=1), (sums**2).sum(axis=1)) - 3) + 3).max())

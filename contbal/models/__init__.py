@@ -1,0 +1,1 @@
+"""The models: thin classes that call the stages in turn."""

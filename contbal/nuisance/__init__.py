@@ -1,0 +1,1 @@
+"""Folds, and which regression follows which."""

@@ -1,0 +1,61 @@
+"""Read the `learner` option: which method fits each nuisance."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from contbal.exceptions import OptionError, check_choice
+from contbal.learners.estimator import Estimator
+from contbal.learners.recipes import fit_forest, fit_lightgbm, fit_linear
+from contbal.learners.stack import fit_stack
+from contbal.learners.task import Learner
+from contbal.nuisance.values import NUISANCE_NAMES
+
+
+@dataclass(frozen=True, eq=False)
+class Method:
+    """A learner, and how the regressions are put to it.
+
+    Attributes
+    ----------
+    pilot : bool
+        Whether it fits the outcome net of a pilot effect, and later means as corrections to
+        earlier ones. Otherwise it fits the outcome itself, as in the paper.
+    """
+
+    name: str
+    fit: Learner
+    pilot: bool = False
+    takes_weights: bool = True
+
+
+AUTO = Method("auto", fit_stack, pilot=True)
+_NAMED = {
+    "auto": AUTO,
+    "linear": Method("linear", fit_linear),
+    "lightgbm": Method("lightgbm", fit_lightgbm, pilot=True),
+    "forest": Method("forest", fit_forest),
+}
+
+
+def choose(learner: Any, names: tuple[str, ...] = NUISANCE_NAMES) -> dict[str, Method]:
+    """Return a method for each nuisance name. Those that a dict leaves out get the default."""
+    if not isinstance(learner, Mapping):
+        return dict.fromkeys(names, _method(learner))
+    for name in learner:
+        check_choice(name, names, "nuisance")
+    return {name: _method(learner.get(name, "auto")) for name in names}
+
+
+def _method(learner: Any) -> Method:
+    if isinstance(learner, str):
+        return _NAMED[check_choice(learner, _NAMED, "learner")]
+    if isinstance(learner, type):
+        raise OptionError(f"the learner is a class. Pass an instance: {learner.__name__}().")
+    if not (hasattr(learner, "fit") and hasattr(learner, "predict")):
+        raise OptionError(
+            f"the learner {learner!r} has no `fit` and `predict`. Pass a scikit-learn estimator, "
+            f"a dict of learners by nuisance name, or one of {', '.join(map(repr, _NAMED))}."
+        )
+    estimator = Estimator(learner)
+    return Method(estimator.name, estimator, takes_weights=estimator.takes_weights)

@@ -1,0 +1,80 @@
+"""Split rows into folds, whole clusters at a time, and each fold's training rows again."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from contbal._typing import Ints
+from contbal.formula.sample import Sample
+from contbal.learners.task import Rows
+
+# A treatment with at most this many values is spread evenly over the folds.
+_FEW_VALUES = 10
+# Past this many training rows, the default learner's share of them grows as their square root.
+_PLENTY_OF_ROWS = 100_000
+
+
+@dataclass(frozen=True, eq=False)
+class Fold:
+    """One fold of one split: the split's labels, the label held out, and a seed of its own."""
+
+    labels: Ints
+    held_out: int
+    seed: int
+
+
+def default_repeats(n: int) -> int:
+    """Return the number of splits: ten up to 1,000 rows, falling to one above 5,000 or so."""
+    return int(np.clip(10_000 // n, 1, 10))
+
+
+def strata(sample: Sample) -> Ints | None:
+    """Return codes for a treatment with few values, so that no fold misses one of them."""
+    if not sample.arms and len(np.unique(sample.treatment[:1000])) > _FEW_VALUES:
+        return None
+    values, first, codes = np.unique(sample.treatment, return_index=True, return_inverse=True)
+    if not sample.arms and len(values) > _FEW_VALUES:
+        return None
+    # Numbered by first appearance, so that recoding the treatment leaves the folds as they are.
+    return np.argsort(np.argsort(first))[codes]
+
+
+def assign(
+    n: int, k: int, rng: np.random.Generator, clusters: Ints | None, strata: Ints | None = None
+) -> Ints:
+    """Return a random fold label from 0 to k − 1 for each of n rows."""
+    if clusters is not None:
+        _, codes = np.unique(clusters, return_inverse=True)
+        return assign(int(codes.max()) + 1, k, rng, None)[codes]
+    order = rng.permutation(n)
+    if strata is not None:
+        order = order[np.argsort(strata[order], kind="stable")]
+    labels = np.empty(n, dtype=np.int32)
+    labels[order] = np.arange(n) % k
+    return labels
+
+
+def split_rows(sample: Sample, fold: Fold, *, thin: bool) -> Rows:
+    """Return a fold's test rows and its training rows, the latter divided for inner validation.
+
+    With `thin`, a very large training set is sampled. The nuisances' errors enter the estimate as
+    a product, which at that size is already far below the standard error.
+    """
+    rng = np.random.default_rng(fold.seed)
+    held_out = fold.labels == fold.held_out
+    train: Ints = np.flatnonzero(~held_out)
+    if thin and len(train) > _PLENTY_OF_ROWS:
+        keep = int(np.sqrt(len(train) * _PLENTY_OF_ROWS))
+        train = np.sort(rng.choice(train, keep, replace=False))
+    clusters = None if sample.clusters is None else sample.clusters[train]
+    by_value = strata(sample)
+    k = 3 if len(train) < 20_000 else 2
+    inner = assign(len(train), k, rng, clusters, None if by_value is None else by_value[train])
+    order = np.argsort(inner, kind="stable")
+    ends = np.cumsum(np.bincount(inner))
+    return Rows(
+        train=train[order],
+        test=np.flatnonzero(held_out),
+        inner=tuple(slice(int(a), int(b)) for a, b in zip([0, *ends], ends, strict=False)),
+        clusters=None if clusters is None else clusters[order],
+    )

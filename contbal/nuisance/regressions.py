@@ -1,0 +1,152 @@
+"""The nuisance regressions for a numeric treatment, and which follows which."""
+
+from functools import cached_property
+
+import numpy as np
+
+from contbal._typing import Floats
+from contbal.learners.features import FoldFeatures
+from contbal.learners.task import Fit
+from contbal.nuisance.fold_fit import FoldFit
+from contbal.nuisance.pilot import pilot_effect
+
+
+class Regressions(FoldFit):
+    """One fold's regressions. Residuals on the training rows are always out of sample.
+
+    In-sample residuals are too small where the fit is tightest, which inflates those rows' weights.
+    """
+
+    def treatment_mean(self) -> Fit:
+        """Fit e: D on X."""
+        return self._plainly("treatment_mean", self.treatment, undersmooth=True)
+
+    def outcome_mean(self) -> Fit:
+        """Fit ρ: Y on X."""
+        if not self._through_pilot("outcome_mean"):
+            return self._plainly("outcome_mean", self.outcome)
+        # Fitted to Y itself, a learner's bias would grow with the size of the effect.
+        net = self.outcome - self._pilot * self.treatment
+        fit = self.regress("outcome_mean", net, undersmooth=True)
+        return fit.plus(self["treatment_mean"], self._pilot)
+
+    def response(self) -> Fit:
+        """Fit μ: Y on D and X."""
+        features = self.dose_and_controls
+        if not self._through_pilot("response"):
+            return self._plainly("response", self.outcome, features=features)
+        # As a correction to the partially linear fit, μ shares ρ's errors, which then cancel.
+        dose = self.plan.sample.treatment[self.rows.test]
+        linear = self._net_outcome_mean.plus(Fit(dose, lambda: self.treatment), self._pilot)
+        return self.regress("response", self._net_residual, features=features).plus(linear)
+
+    def variance(self) -> Fit:
+        """Fit σ²(X): (Y − μ)² on X."""
+        return self._outcome_variance("variance", self.controls)
+
+    def variance_by_dose(self) -> Fit:
+        """Fit σ²(D, X): (Y − μ)² on D and X."""
+        return self._outcome_variance("variance_by_dose", self.dose_and_controls)
+
+    def weighted_treatment_mean(self) -> Fit:
+        """Fit e_ω: D on X, weighted by precision."""
+        if not self._through_pilot("treatment_mean"):
+            return self._plainly("treatment_mean", self.treatment, weights=self._precision)
+        correction = self.regress("treatment_mean", self._dose_residual, weights=self._precision)
+        return correction.plus(self["treatment_mean"])
+
+    def weighted_outcome_mean(self) -> Fit:
+        """Fit ρ_ω: Y on X, weighted by precision."""
+        if not self._through_pilot("outcome_mean"):
+            return self._plainly("outcome_mean", self.outcome, weights=self._precision)
+        correction = self.regress("outcome_mean", self._net_residual, weights=self._precision)
+        fit = correction.plus(self._net_outcome_mean)
+        return fit.plus(self["weighted_treatment_mean"], self._pilot)
+
+    def treatment_variance(self) -> Fit:
+        """Fit V: (D − e)² on X."""
+        squares = self._dose_residual**2
+        floor = self.floor_for(squares, repr(self.plan.sample.treatment_name))
+        low, high = self.treatment.min(), self.treatment.max()
+        if self._through_pilot("treatment_variance") and _is_binary(self.treatment):
+            e = self["treatment_mean"]
+            fit = Fit((e.test - low) * (high - e.test), lambda: (e.train - low) * (high - e.train))
+        else:
+            fit = self.regress("treatment_variance", squares, kind="variance")
+        return self.floored("treatment_variance", fit, floor)
+
+    def slope(self) -> Fit:
+        """Fit λ = Cov(D, Y | X) / V, as a departure from the overall slope."""
+        v, u = self._dose_residual, self.outcome - self["outcome_mean"].train
+        overall = self.mean(v * u) / (self.mean(v**2) or 1.0)
+        if self._through_pilot("slope"):
+            # The R-learner's loss, Σ(u − λv)², with a guard against dividing by v = 0.
+            squares = v**2 + 1e-4 * self.mean(v**2)
+        else:
+            squares = self["treatment_variance"].train
+        weights = squares if self.plan.methods["slope"].takes_weights else None
+        departure = self.regress("slope", v * (u - overall * v) / squares, weights=weights)
+        return departure.rescaled(overall, 1.0)
+
+    def _through_pilot(self, nuisance: str) -> bool:
+        return self.plan.methods[nuisance].pilot
+
+    def _plainly(
+        self,
+        nuisance: str,
+        target: Floats,
+        *,
+        features: FoldFeatures | None = None,
+        weights: Floats | None = None,
+        undersmooth: bool = False,
+    ) -> Fit:
+        """Regress a variable itself; one with two values is modelled as a probability."""
+        shift, scale, binary = 0.0, 1.0, _is_binary(target)
+        if binary:
+            shift, scale = target.min(), np.ptp(target)
+            target = (target > shift).astype(float)
+        fit = self.regress(
+            nuisance,
+            target,
+            kind="probability" if binary else "mean",
+            features=features,
+            weights=weights,
+            undersmooth=undersmooth,
+        )
+        return fit.rescaled(shift, scale)
+
+    def _outcome_variance(self, regression: str, features: FoldFeatures) -> Fit:
+        squares = (self.outcome - self["response"].train) ** 2
+        floor = self.plan.variance_floor or self.floor_for(
+            squares, repr(self.plan.sample.outcome_name)
+        )
+        fit = self.regress("variance", squares, kind="variance", features=features)
+        return self.floored(regression, fit, floor)
+
+    @cached_property
+    def _precision(self) -> Floats:
+        return 1 / self["variance_by_dose"].train
+
+    @cached_property
+    def _dose_residual(self) -> Floats:
+        return self.treatment - self["treatment_mean"].train
+
+    @cached_property
+    def _pilot(self) -> float:
+        return pilot_effect(
+            self.controls, self.outcome, self.treatment, self._dose_residual, self.weights
+        )
+
+    @cached_property
+    def _net_outcome_mean(self) -> Fit:
+        """The mean of Y − τ̃·D given X."""
+        return self["outcome_mean"].plus(self["treatment_mean"], -self._pilot)
+
+    @cached_property
+    def _net_residual(self) -> Floats:
+        return self.outcome - self._pilot * self.treatment - self._net_outcome_mean.train
+
+
+def _is_binary(values: Floats) -> bool:
+    low, high = values.min(), values.max()
+    return bool(low < high and ((values == low) | (values == high)).all())

@@ -1,0 +1,1 @@
+"""Plots. Each draws on the Axes given, or on a new one, and changes no global style."""

@@ -1,0 +1,154 @@
+"""What every fitted model offers."""
+
+import os
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from contbal._typing import Floats
+from contbal.formula import Sample, Source
+from contbal.inference import Estimate
+from contbal.results.hypotheses import Hypotheses
+from contbal.results.interop import TableHooks
+from contbal.results.specification import Specification
+
+if TYPE_CHECKING:
+    from contbal.report import Summary
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Results(TableHooks, Hypotheses):
+    """Base of the results of `wade`, `gps` and `overlap`. A result never changes.
+
+    Attributes
+    ----------
+    model
+        Has `endog_names`, `exog_names`, `control_names` and `formula`.
+    estimand : str
+        The estimand's name.
+    """
+
+    model: Specification
+    estimand: str
+    # The estimate is stored, not recomputed, so that a saved result keeps its numbers for ever.
+    _stored: Estimate
+    # Sentences for the summary on what looked wrong in the fit.
+    _remarks: tuple[str, ...] = ()
+    _denominator_is_clear: bool = True
+    # Fits that only a diagnostic needs. They are made on first use, and saved with the result.
+    _fitted_later: dict[str, Floats] = field(default_factory=dict)
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows used."""
+        return self._sample.n
+
+    @property
+    def cov_type(self) -> str:
+        """How the covariance was estimated: "robust", "cluster" or "bootstrap"."""
+        return "robust" if self._sample.clusters is None else "cluster"
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """The summary's notes: how the data were read, and what looks wrong."""
+        return (*self._sample.notes, *self._remarks)
+
+    def summary(self, *, alpha: float = 0.05) -> "Summary":
+        """Return the summary: text in a terminal, HTML in a notebook, or `.as_latex()`.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the level of the intervals.
+
+        Examples
+        --------
+        >>> import contbal as cb
+        >>> data = cb.simulate.design("homoskedastic").draw(300)
+        >>> summary = cb.wade("y ~ d | .", data).fit(repeats=1).summary()
+        >>> "toprule" in summary.as_latex()
+        True
+        """
+        from contbal.results.summary import summarize
+
+        return summarize(self, alpha=alpha)
+
+    def save(self, path: "str | os.PathLike[str]") -> None:
+        """Write the result to a file that `contbal.load` reads. The file holds row-level data.
+
+        Parameters
+        ----------
+        path : str or path-like
+            An existing file is replaced only once the new one is whole.
+
+        Examples
+        --------
+        See `contbal.load`.
+        """
+        from contbal.results.storage import save
+
+        save(self, path)
+
+    def __repr__(self) -> str:
+        pairs = zip(self._names, self._estimate.params, self._estimate.se, strict=True)
+        estimates = ", ".join(f"{name}: {value:.4g} ({se:.3g})" for name, value, se in pairs)
+        return f"<{type(self).__name__} {self.estimand!r}: {estimates}. See .summary()>"
+
+    @property
+    def _sample(self) -> Sample:
+        return self.model._sample
+
+    @property
+    def _source(self) -> Source:
+        return self.model._source
+
+    @property
+    def _estimate(self) -> Estimate:
+        return self._stored
+
+    @property
+    def _names(self) -> list[str]:
+        return self.model.exog_names
+
+    @property
+    def _testable(self) -> bool:
+        return self._denominator_is_clear
+
+    # What each kind of result tells the summary.
+
+    @property
+    def _title(self) -> str:
+        """The summary's heading."""
+        raise NotImplementedError
+
+    @property
+    def _label(self) -> str:
+        """The estimand's name in a table."""
+        raise NotImplementedError
+
+    @property
+    def _description(self) -> str:
+        """The estimand in words."""
+        raise NotImplementedError
+
+    @property
+    def _method(self) -> str:
+        """The method's short name in a comparison."""
+        raise NotImplementedError
+
+    @property
+    def _stratum_weight(self) -> str:
+        """The weight g(x) of a stratum of the controls, as text."""
+        raise NotImplementedError
+
+    def _options(self) -> list[tuple[str, str]]:
+        """Return the header's entries on how the fit was made, such as the learner and seed."""
+        raise NotImplementedError
+
+    def _held_out_fit(self) -> pd.DataFrame | None:
+        """Return the table of `nuisance_fit`, if the method has one."""
+        return None
+
+    def _fit_the_rest(self) -> None:
+        """Fill `_fitted_later` with all that any diagnostic needs, before saving."""

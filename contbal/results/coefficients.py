@@ -1,0 +1,110 @@
+"""Named estimates with a covariance, read as in statsmodels."""
+
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from contbal.exceptions import OptionError
+from contbal.inference import Estimate
+
+
+class Coefficients:
+    """Base of everything that holds estimates. A subclass supplies `_estimate` and `_names`."""
+
+    @property
+    def _estimate(self) -> Estimate:
+        raise NotImplementedError
+
+    @property
+    def _names(self) -> list[str]:
+        raise NotImplementedError
+
+    @property
+    def _testable(self) -> bool:
+        """False where a denominator is not clearly positive, so that no table can show stars."""
+        return True
+
+    @property
+    def params(self) -> pd.Series:
+        """The estimates."""
+        return self._series(self._estimate.params)
+
+    @property
+    def bse(self) -> pd.Series:
+        """The standard errors."""
+        return self._series(self._estimate.se)
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """Each estimate over its standard error."""
+        return self.params / self.bse
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided p-values for no effect; NaN if the denominator is not clearly positive."""
+        pvalues = 2 * self._distribution.sf(np.abs(self.tvalues))
+        return self._series(np.where(self._testable, pvalues, np.nan))
+
+    @property
+    def use_t(self) -> bool:
+        """Whether inference uses the t distribution, as it does with clusters."""
+        return self._estimate.df is not None
+
+    @property
+    def df_resid(self) -> float:
+        """The t distribution's degrees: one less than the clusters, or else infinity."""
+        return np.inf if self._estimate.df is None else self._estimate.df
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return confidence intervals.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the level.
+
+        Returns
+        -------
+        DataFrame
+            The lower and upper limits, in columns 0 and 1 as in statsmodels.
+
+        Examples
+        --------
+        >>> import contbal as cb
+        >>> data = cb.simulate.design("homoskedastic").draw(300)
+        >>> cb.wade("y ~ d | .", data).fit(repeats=1).conf_int(0.1).shape
+        (1, 2)
+        """
+        margin = self._distribution.isf(check_alpha(alpha) / 2) * self.bse
+        return pd.DataFrame({0: self.params - margin, 1: self.params + margin})
+
+    def cov_params(self) -> pd.DataFrame:
+        """Return the covariance matrix of the estimates.
+
+        Examples
+        --------
+        >>> import contbal as cb
+        >>> data = cb.simulate.design("homoskedastic").draw(300)
+        >>> list(cb.wade("y ~ d | .", data).fit(repeats=1).cov_params())
+        ['d']
+        """
+        return pd.DataFrame(self._estimate.cov, self._names, self._names, copy=True)
+
+    @property
+    def _distribution(self) -> Any:
+        return stats.t(self._estimate.df) if self.use_t else stats.norm
+
+    def _series(self, values: Any) -> pd.Series:
+        return pd.Series(values, self._names, copy=True)
+
+
+def check_alpha(alpha: float) -> float:
+    """Return `alpha` if it is a significance level."""
+    if not (isinstance(alpha, Real) and 0 < alpha < 1):
+        raise OptionError(
+            f"alpha is {alpha!r}. It must lie between 0 and 1: 0.05 gives 95% intervals."
+        )
+    return alpha

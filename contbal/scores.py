@@ -1,0 +1,57 @@
+"""The orthogonal scores. Every estimate is a ratio, ΣA / ΣB."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from contbal._typing import Floats
+from contbal.formula.sample import Sample
+from contbal.nuisance.values import Nuisance
+
+
+@dataclass(frozen=True, eq=False)
+class Score:
+    """Each row's numerator `a`, of shape (n,) or (n, k), and its denominator `b`."""
+
+    a: Floats
+    b: Floats
+
+
+def homoskedastic(sample: Sample, nuisance: Nuisance) -> Score:
+    """Partially linear score: E[Cov(D, Y | X)] / E[Var(D | X)]."""
+    v = sample.treatment - nuisance["treatment_mean"]
+    u = sample.outcome - nuisance["outcome_mean"]
+    return Score(a=v * u, b=v**2)
+
+
+def precision_weighted(sample: Sample, nuisance: Nuisance) -> Score:
+    """Score of Yu's Theorem 2: E[ω·v·Y] / E[ω·v²], with the precision ω debiased."""
+    v = sample.treatment - nuisance["treatment_mean"]
+    r = sample.outcome - nuisance["response"]
+    w, w_db = 1 / nuisance["variance"], debiased_precision(sample, nuisance)
+    a = w_db * v * (nuisance["response"] - nuisance["outcome_mean"]) + w * v * r
+    return Score(a=a, b=w_db * v**2)
+
+
+def covariate_robust(sample: Sample, nuisance: Nuisance) -> Score:
+    """Score of E[ω(X)·Cov(D, Y | X)] / E[ω(X)·Var(D | X)], whatever the noise depends on."""
+    v = sample.treatment - nuisance["treatment_mean"]
+    u = sample.outcome - nuisance["outcome_mean"]
+    w = 1 / nuisance["variance"]
+    correction = (debiased_precision(sample, nuisance) - w) * nuisance["treatment_variance"]
+    return Score(a=w * v * u + correction * nuisance["slope"], b=w * v**2 + correction)
+
+
+def within(sample: Sample, nuisance: Nuisance) -> Score:
+    """Score of the mean within-stratum slope, E[Cov(D, Y | X) / Var(D | X)]."""
+    v = sample.treatment - nuisance["treatment_mean"]
+    u = sample.outcome - nuisance["outcome_mean"]
+    slope = nuisance["slope"]
+    a = slope + v * (u - slope * v) / nuisance["treatment_variance"]
+    return Score(a=a, b=np.ones_like(a))
+
+
+def debiased_precision(sample: Sample, nuisance: Nuisance) -> Floats:
+    """Return ω_db = 2ω − ω²r², whose mean is insensitive to small errors in ω."""
+    w = 1 / nuisance["variance"]
+    return 2 * w - (w * (sample.outcome - nuisance["response"])) ** 2
