@@ -5,7 +5,10 @@ from contbal.report.numbers import (
     STAR_LEVELS,
     format_count,
     format_estimate,
+    format_estimates,
+    format_fixed,
     format_interval,
+    format_level,
     format_number,
     format_numbers,
     format_percent,
@@ -14,18 +17,24 @@ from contbal.report.numbers import (
     stars,
 )
 from contbal.report.panel import Panel
+from contbal.report.side_by_side import Table, table
 
 __all__ = [
     "STAR_LEVELS",
     "Panel",
     "Summary",
+    "Table",
     "format_count",
     "format_estimate",
+    "format_estimates",
+    "format_fixed",
     "format_interval",
+    "format_level",
     "format_number",
     "format_numbers",
     "format_percent",
     "format_pvalue",
     "star_legend",
     "stars",
+    "table",
 ]

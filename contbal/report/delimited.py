@@ -5,7 +5,7 @@ import io
 import re
 from collections.abc import Sequence
 
-from contbal.report.panel import INTERVAL, NUMBER, Panel, column, is_centred
+from contbal.report.panel import INTERVAL, NUMBER, Panel, side
 from contbal.report.text import width
 
 # An underscore inside a word is not emphasis, so names such as year_won stay readable.
@@ -54,10 +54,8 @@ def _pipe_table(panel: Panel) -> str:
     rows = [[_escape(cell) for cell in row] for row in (header, *panel.rows)]
     sizes = [max(3, *(width(row[j]) for row in rows)) for j in _columns(panel)]
     rule = []
-    for j, align in enumerate(panel.align):
-        if align == "d":
-            align = "c" if is_centred(column(panel, j)) else "r"
-        ends = {"l": ":-", "c": "::", "r": "-:"}[align]
+    for j in _columns(panel):
+        ends = {"l": ":-", "c": "::", "r": "-:"}[side(panel, j)]
         rule.append(ends[0] + "-" * (sizes[j] - 2) + ends[1])
     padded = [
         [cell + " " * (size - width(cell)) for cell, size in zip(row, sizes, strict=True)]

@@ -8,10 +8,12 @@ from contbal.report.panel import (
     INTERVAL,
     NUMBER,
     Panel,
+    aligned_intervals,
     aligned_numbers,
     column,
     halves,
-    is_centred,
+    pair_up,
+    side,
     spans,
 )
 
@@ -36,7 +38,7 @@ def draw(title: str, panels: Sequence[Panel], notes: Sequence[str]) -> str:
             '<table style="border-collapse:collapse;table-layout:auto;width:100%;min-width:26em;'
             f'margin:0;font-size:inherit;border:none;border-top:{top};border-bottom:{bottom}">'
         )
-        parts += [*_head(panel), *_body(panel), "</table>"]
+        parts += [*_head(panel), *(_pairs if panel.is_pairs else _body)(panel), "</table>"]
     parts += [_line(note, "font-size:.88em;padding-top:.35em") for note in notes]
     return "\n".join([*parts, "</div>"])
 
@@ -52,12 +54,6 @@ def _line(text: str, style: str) -> str:
     return f'<div style="{fit};{style}">{escape(text)}</div>'
 
 
-def _side(panel: Panel, j: int) -> str:
-    if panel.align[j] == "d":
-        return "center" if is_centred(column(panel, j)) else "right"
-    return _SIDES[panel.align[j]]
-
-
 def _cell(tag: str, content: str, style: str, attributes: str = "") -> str:
     common = "padding:.18em .6em;border:none;font-weight:normal"
     return f'<{tag}{attributes} style="{common};{style}">{content}</{tag}>'
@@ -68,7 +64,7 @@ def _head(panel: Panel) -> list[str]:
     for level in range(len(panel.header)):
         cells = []
         for text, j, count in spans(panel, level):
-            style = f"text-align:{_side(panel, j) if count == 1 else 'center'};"
+            style = f"text-align:{_SIDES[side(panel, j)] if count == 1 else 'center'};"
             style += "vertical-align:bottom;font-weight:600"
             if count > 1 or level == len(panel.header) - 1:
                 style += f";border-bottom:{_THIN}"
@@ -82,7 +78,7 @@ def _body(panel: Panel) -> list[str]:
     columns = []
     for j, align in enumerate(panel.align):
         cells = column(panel, j)
-        style = f"vertical-align:top;text-align:{_side(panel, j)};"
+        style = f"vertical-align:top;text-align:{_SIDES[side(panel, j)]};"
         if align == "d":
             style += "white-space:nowrap"
         else:
@@ -98,8 +94,27 @@ def _body(panel: Panel) -> list[str]:
     return ["<tbody>", *rows, "</tbody>"]
 
 
+def _pairs(panel: Panel) -> list[str]:
+    style = "vertical-align:top;text-align:left"
+    rows = []
+    for pairs in pair_up(panel, lambda row: len(row[1]) <= 24):
+        reach = ' colspan="3"' * (len(pairs) == 1)
+        cells = (
+            _cell("th", escape(key), f"{style};font-weight:600", ' scope="row"')
+            + _cell("td", escape(value), f"{style};max-width:32em;overflow-wrap:break-word", reach)
+            for key, value in pairs
+        )
+        rows.append(f'<tr style="background:none">{"".join(cells)}</tr>')
+    return ["<tbody>", *rows, "</tbody>"]
+
+
 def _numbers(cells: Sequence[str]) -> list[str]:
     """Line up decimal points, by giving the two halves of each number boxes of equal width."""
+    if intervals := aligned_intervals(cells):
+        return [
+            f"[{_blank(a)}{_signed(low)}, {_blank(b)}{_signed(high)}]"
+            for a, low, b, high in intervals
+        ]
     parts = [halves(number) if number else None for number in aligned_numbers(cells)]
     left, right = (max((_room(part[k]) for part in parts if part), default=0) for k in (0, 1))
     box = '<span style="display:inline-block;width:{:.1f}ch;text-align:{}">{}</span>'
@@ -112,6 +127,11 @@ def _numbers(cells: Sequence[str]) -> list[str]:
             numeric = NUMBER.fullmatch(cell) or INTERVAL.fullmatch(cell)
             drawn.append(_signed(cell) if numeric else escape(cell))
     return drawn
+
+
+def _blank(room: str) -> str:
+    size = len(room) + 0.2 * room.count("-")
+    return room and f'<span style="padding-left:{size:g}ch"></span>'
 
 
 def _room(text: str) -> float:

@@ -21,13 +21,13 @@ _MATH = _table(
 _SYMBOLS = {
     **_MATH,
     **{char: "\\" + char for char in "_%&$#{}"},
-    **_table("−<>|°′", r"- < > | ^\circ '", "$%s$"),
+    **_table("−<>|~°′", r"- < > | \sim ^\circ '", "$%s$"),
     **_table("⁰¹²³⁴⁵⁶⁷⁸⁹⁺⁻", "0 1 2 3 4 5 6 7 8 9 + -", "$^{%s}$"),
     **_table("₀₁₂₃₄₅₆₇₈₉", "0 1 2 3 4 5 6 7 8 9", "$_{%s}$"),
     **_table("ΑΒΕΖΗΙΚΜΝΟΡΤΧο", "A B E Z H I K M N O P T X o", "%s"),
     **_table(
-        "\\~^`ßæÆœŒøØłŁı£€¥¢§©…–—‘’“”¡¿",
-        "textbackslash textasciitilde textasciicircum textasciigrave ss ae AE oe OE o O l L i "
+        "\\^`ßæÆœŒøØłŁı£€¥¢§©…–—‘’“”¡¿",
+        "textbackslash textasciicircum textasciigrave ss ae AE oe OE o O l L i "
         "pounds texteuro textyen textcent S copyright ldots textendash textemdash textquoteleft "
         "textquoteright textquotedblleft textquotedblright textexclamdown textquestiondown",
         "\\%s{}",
@@ -49,6 +49,8 @@ _ACCENTS = {
 }
 _MATH_ACCENTS = _table("\u0301\u0302\u0303\u0304\u0308", "acute hat tilde bar ddot", "$\\%s{@}$")
 
+_MINUS = re.compile(r"(?<![^ (\[])-(?=\d)")
+
 # Widths in ems of Computer Modern, the widest of the usual text fonts, rounded up.
 _WIDTHS = {
     char: size
@@ -57,7 +59,7 @@ _WIDTHS = {
         0.34: " fj-",
         0.40: "rstI()",
         0.45: "cez",
-        0.50: '0123456789ago*/$_{}\\~^`"?',
+        0.50: '0123456789ago*/${}\\`"?',
         0.56: "bdhknpquvxyJS",
         0.84: "m%#",
         1.03: "MW—",
@@ -81,7 +83,7 @@ def escape(text: str, unicode: bool = False) -> str:
 
 def prose(text: str, unicode: bool = False) -> str:
     """Escape a sentence, and set its negative numbers and its legend of stars as mathematics."""
-    parts = re.split(r"(\*+ p<[\d.]*\d|(?<![^ (\[])-(?=\d))", text)
+    parts = re.split(rf"(\*+ p<[\d.]*\d(?:e-\d+)?|{_MINUS.pattern})", text)
     for i, part in enumerate(parts):
         if i % 2 == 0:
             parts[i] = escape(part, unicode)
@@ -112,7 +114,7 @@ def number_parts(match: re.Match[str]) -> dict[str, str]:
 
 def width(text: str) -> float:
     """Estimate, from above, how many ems the escaped text takes."""
-    total = 0.0
+    total = 0.45 * len(_MINUS.findall(text))
     for cluster in _clusters(text):
         written = _character(cluster, False)
         if "[U+" in written:
@@ -123,8 +125,8 @@ def width(text: str) -> float:
 
 
 def number_width(cell: str) -> float:
-    """Estimate the ems of a cell written by `number`, whose signs are wider than hyphens."""
-    return width(cell) + 0.45 * cell.count("-") + 0.6 * len(re.findall(r"\de[-+]", cell))
+    """Estimate the ems of a cell written by `number`, with its powers of ten."""
+    return width(cell) + 1.0 * len(re.findall(r"\de[-+]", cell))
 
 
 def _clusters(text: str) -> list[str]:
@@ -144,9 +146,9 @@ def _character(cluster: str, unicode: bool) -> str:
         return _MATH_ACCENTS[marks[0]].replace("@", _MATH[base].strip("$"))
     letter = _SYMBOLS.get(base, base)
     if letter.isascii() and letter.isalpha() and len(marks) < 3 and set(marks) <= set(_ACCENTS):
-        if letter == "i" and marks and unicodedata.combining(marks[0]) == 230:
+        if letter == "i" and marks and unicodedata.combining(marks[-1]) == 230:
             letter = r"\i"  # an accent above takes the place of the dot
-        for mark in marks:
+        for mark in sorted(marks, key=unicodedata.combining, reverse=True):
             letter = _ACCENTS[mark].replace("@", letter)
         return letter
     return "".join(

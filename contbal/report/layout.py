@@ -2,12 +2,35 @@
 
 import re
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 Measure = Callable[[str], float]
 
 
-def split_columns(least: Sequence[float], stubs: int, limit: float) -> list[list[int]]:
+class Need(NamedTuple):
+    """A column's width: the least it can do with, with its body unwrapped, and with all of it."""
+
+    least: float
+    body: float
+    natural: float
+
+    def plus(self, gap: float) -> "Need":
+        """Add the space that follows the column."""
+        return Need(*(size + gap for size in self))
+
+
+def need_of(
+    firm: float, body: float, headings: Sequence[str], measure: Measure, longest: float
+) -> Need:
+    """Size a column whose body cannot go below `firm`, keeping words up to `longest` whole."""
+    words = [word for text in headings for word in re.split(r" |(?<=[a-z]-)", text)]
+    least = max(firm, min(max(map(measure, words), default=0), longest), 1)
+    return Need(least, max(least, body), max([least, body, *map(measure, headings)]))
+
+
+def split_columns(needs: Sequence[Need], stubs: int, limit: float) -> list[list[int]]:
     """Deal the columns into the fewest blocks that fit, each led by the stub columns."""
+    least = [need.least for need in needs]
     labels, others = list(range(stubs)), range(stubs, len(least))
     room = limit - sum(least[:stubs])
 
@@ -26,15 +49,14 @@ def split_columns(least: Sequence[float], stubs: int, limit: float) -> list[list
     return [labels + block for block in even]
 
 
-def share_width(
-    least: Sequence[float], natural: Sequence[float], limit: float, step: float = 1
-) -> list[float]:
-    """Give each column its least width, and what is left to those that lack the least."""
-    widths = list(least)
-    while sum(widths) > limit:
-        widths[widths.index(max(widths))] -= step
-    for j in sorted(range(len(widths)), key=lambda j: natural[j] - widths[j]):
-        widths[j] += max(min(natural[j] - widths[j], limit - sum(widths)), 0)
+def share_width(needs: Sequence[Need], limit: float) -> list[float]:
+    """Give each column its least width, and what is left to bodies first and then to headings."""
+    widths = [need.least for need in needs]
+    while sum(widths) > limit + 1e-9:
+        widths[widths.index(max(widths))] -= 1
+    for wanted in ([need.body for need in needs], [need.natural for need in needs]):
+        for lack, j in sorted((want - widths[j], j) for j, want in enumerate(wanted)):
+            widths[j] += max(min(lack, limit - sum(widths)), 0)
     return widths
 
 
@@ -51,11 +73,6 @@ def wrap(text: str, limit: float, measure: Measure) -> list[str]:
             lines[-1] += (glue if lines[-1] else "") + piece
             glue = ""
     return lines
-
-
-def longest_word(text: str, measure: Measure) -> float:
-    """Return the width below which wrapping has to cut into a word."""
-    return max(map(measure, re.split(r" |(?<=[a-z]-)", text)))
 
 
 def _pieces(word: str, limit: float, measure: Measure) -> list[str]:

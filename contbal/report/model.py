@@ -1,12 +1,12 @@
 """The table that users print, view and export."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-from numbers import Integral
+from dataclasses import dataclass, replace
+from numbers import Integral, Real
 
-from contbal.exceptions import OptionError
+from contbal.exceptions import OptionError, check_choice
 from contbal.report import delimited, html, latex, text
-from contbal.report.panel import Panel, plain
+from contbal.report.panel import Panel, plain, sentences
 
 
 @dataclass(frozen=True, init=False, repr=False)
@@ -43,11 +43,29 @@ class Summary:
     notes: tuple[str, ...]
 
     def __init__(self, title: str, panels: Iterable[Panel], notes: Iterable[str] = ()) -> None:
+        panels = tuple(panel for panel in panels if panel.rows or panel.header)
+        every = [*sentences(notes), *(note for panel in panels for note in panel.notes)]
         self.__dict__.update(
-            title=plain(title or ""),
-            panels=tuple(panel for panel in panels if panel.rows or panel.header),
-            notes=sentences(notes),
+            title=plain(title or ""), panels=panels, notes=tuple(dict.fromkeys(every))
         )
+
+    def select(self, *titles: str) -> "Summary":
+        """Return the table with only the panels of these titles, and the notes that they need.
+
+        Examples
+        --------
+        >>> panels = [Panel([["age", "46.9"]], title="Mean"), Panel([["age", "13.8"]], title="SD")]
+        >>> Summary("", panels).select("SD")
+        =========
+        age  13.8
+        =========
+        """
+        known = {panel.title: panel for panel in self.panels if panel.title}
+        kept = [known[check_choice(title, known, "panel")] for title in titles or [""]]
+        others = {note for panel in self.panels if panel not in kept for note in panel.notes}
+        if len(kept) == 1:
+            kept = [replace(kept[0], title=None)]
+        return Summary(self.title, kept, [note for note in self.notes if note not in others])
 
     def as_text(self, *, width: int = 80) -> str:
         """Return plain text, with long names wrapped and wide panels split to fit `width`.
@@ -79,6 +97,7 @@ class Summary:
         caption: str | None = None,
         label: str | None = None,
         notes: bool | str | Sequence[str] | None = True,
+        text_width: float | None = None,
         unicode: bool = False,
     ) -> str:
         r"""Return a LaTeX table, which needs only ``\usepackage{booktabs}``.
@@ -92,6 +111,9 @@ class Summary:
         notes : bool, str or list of str, default True
             True keeps the table's notes and False drops them. Plain text replaces them;
             to add to them, pass ``[*summary.notes, "Source: ..."]``.
+        text_width : float, optional
+            The width of the document's text in inches: 6.5 for letter paper with 1-inch margins.
+            By default the table fits the narrower text of the standard article class.
         unicode : bool, default False
             Leave other scripts as they are, for XeLaTeX or LuaLaTeX. By default a character
             that pdflatex cannot set is shown as its code point, such as ``[U+5E74]``.
@@ -109,8 +131,12 @@ class Summary:
         caption = self.title if caption is None else plain(caption)
         if label is not None and not caption:
             raise OptionError("LaTeX numbers a table by its caption, so a label needs a caption.")
+        if text_width is not None and not (isinstance(text_width, Real) and 3 <= text_width <= 20):
+            raise OptionError(f"text_width is in inches, from 3 to 20, not {text_width!r}.")
         shown = self.notes if notes is True else sentences(notes or ())
-        return latex.draw(self.panels, shown, caption=caption, label=label, unicode=unicode)
+        return latex.draw(
+            self.panels, shown, caption=caption, label=label, text_width=text_width, unicode=unicode
+        )
 
     def as_markdown(self) -> str:
         """Return Markdown, with a pipe table for each panel.
@@ -142,10 +168,3 @@ class Summary:
 
     def _repr_html_(self) -> str:
         return self.as_html()
-
-
-def sentences(notes: str | Iterable[str]) -> tuple[str, ...]:
-    """Return one note or several as a tuple of plain lines."""
-    if not isinstance(notes, Iterable):
-        raise OptionError(f"notes must be a string or a list of strings, not {notes!r}.")
-    return tuple(filter(None, map(plain, [notes] if isinstance(notes, str) else notes)))

@@ -53,8 +53,38 @@ def format_estimate(estimate: float, se: float, *bounds: float, digits: int = 3)
     return format_numbers([estimate, se, *bounds], digits, scale=se)
 
 
+def format_estimates(rows: Iterable[Sequence[float]]) -> list[list[str]]:
+    """Write several (estimate, error, *bounds) to one decimal place, so that they line up.
+
+    The largest error gets at least three digits and the smallest at least two. An error that
+    dwarfs the others stops at five.
+
+    Examples
+    --------
+    >>> format_estimates([(-0.06507, 0.131), (-0.00062, 0.00191)])
+    [['-0.0651', '0.1310'], ['-0.0006', '0.0019']]
+    """
+    rows = list(rows)
+    powers = [_power(row[1], 3) for row in rows if _has_digits(row[1])] or [0]
+    place = min(max(powers) - 2, min(powers) - 1)
+    written = []
+    for row in rows:
+        if _has_digits(row[1]):
+            power = _power(row[1], 3)
+            written.append([_write(value, max(place, power - 4), power) for value in row])
+        else:
+            written.append(format_numbers(row))
+    return written
+
+
 def format_fixed(value: float, decimals: int) -> str:
-    """Write `decimals` decimal places, or two significant digits if those would show zero."""
+    """Write `decimals` decimal places, or two significant digits if those would show zero.
+
+    Examples
+    --------
+    >>> format_fixed(0.5, 2), format_fixed(0.00012, 2)
+    ('0.50', '0.00012')
+    """
     return _write(float(value), -decimals, 0)
 
 
@@ -104,6 +134,17 @@ def format_percent(share: float, decimals: int = 0) -> str:
     return f"{share:.{decimals}%}" if math.isfinite(share) else MISSING
 
 
+def format_level(alpha: float) -> str:
+    """Write the level of an interval.
+
+    Examples
+    --------
+    >>> format_level(0.05), format_level(0.001)
+    ('95%', '99.9%')
+    """
+    return f"{100 * (1 - alpha):.10g}%"
+
+
 def stars(pvalue: float, levels: Sequence[float] = STAR_LEVELS) -> str:
     """Give one star for each level that the p-value is below.
 
@@ -143,9 +184,9 @@ def _write(value: float, place: int, scale_power: int) -> str:
     if value == 0:
         return f"{0:.{max(-place, 0)}f}" if scale_power >= _SMALLEST else "0"
     power = _power(value, _MOST_DIGITS)
-    if power < place:
+    if power < place and abs(value) <= 0.5 * 10.0**place:
         return format_number(value, 2)
     place = max(place, power - _MOST_DIGITS + 1)
     if max(power, scale_power) < _SMALLEST or power > _LARGEST:
-        return f"{value:.{power - place}e}"
+        return f"{value:.{max(power - place, 1)}e}"
     return f"{value:.{max(-place, 0)}f}"

@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import groupby
 from typing import Any
@@ -43,6 +43,8 @@ class Panel:
         How many leading columns are labels, to repeat when a wide block is split.
     rules : iterable of int, optional
         The positions of the rows that have a line above them.
+    notes : iterable of str, optional
+        Sentences about this block alone. They are set beneath the whole table.
 
     Examples
     --------
@@ -58,6 +60,7 @@ class Panel:
     align: str
     stubs: int
     rules: tuple[int, ...]
+    notes: tuple[str, ...]
     is_pairs: bool
 
     def __init__(
@@ -69,12 +72,13 @@ class Panel:
         align: str | None = None,
         stubs: int = 1,
         rules: Iterable[int] = (),
+        notes: Iterable[str] = (),
         is_pairs: bool = False,
     ) -> None:
-        headings = list(header)
-        if headings and not isinstance(headings[0], list | tuple):
-            headings = [headings]
-        head, body = (tuple(tuple(map(plain, row)) for row in part) for part in (headings, rows))
+        levels = list(header)
+        if levels and not isinstance(levels[0], list | tuple):
+            levels = [levels]
+        head, body = (tuple(tuple(map(plain, row)) for row in part) for part in (levels, rows))
         lengths = {len(row) for row in head + body} | ({len(align)} if align else set())
         if len(lengths) > 1 or 0 in lengths:
             raise OptionError(
@@ -91,6 +95,7 @@ class Panel:
             align=align,
             stubs=max(min(stubs, len(align) - 1), 0),
             rules=tuple(sorted({rule for rule in rules if 0 < rule < len(body)})),
+            notes=sentences(notes),
             is_pairs=is_pairs,
         )
 
@@ -126,6 +131,13 @@ def plain(value: object) -> str:
     )
 
 
+def sentences(notes: str | Iterable[str]) -> tuple[str, ...]:
+    """Return one note or several as a tuple of plain lines."""
+    if not isinstance(notes, Iterable):
+        raise OptionError(f"notes must be a string or a list of strings, not {notes!r}.")
+    return tuple(filter(None, map(plain, [notes] if isinstance(notes, str) else notes)))
+
+
 def column(panel: Panel, index: int) -> list[str]:
     """Return the body cells of one column."""
     return [row[index] for row in panel.rows]
@@ -141,6 +153,15 @@ def select(panel: Panel, columns: Sequence[int]) -> Panel:
     )
 
 
+def pair_up(panel: Panel, is_short: Callable[[Row], bool]) -> list[list[Row]]:
+    """Deal keys and values into lines: short ones two to a line, and each long one alone."""
+    lines: list[list[Row]] = []
+    for short, group in groupby(panel.rows, is_short):
+        rows, step = list(group), 2 if short else 1
+        lines += [rows[i : i + step] for i in range(0, len(rows), step)]
+    return lines
+
+
 def spans(panel: Panel, level: int) -> list[tuple[str, int, int]]:
     """Return the headings of one header row as (text, first column, columns covered)."""
     row = panel.header[level]
@@ -152,7 +173,20 @@ def spans(panel: Panel, level: int) -> list[tuple[str, int, int]]:
     return found
 
 
-def is_centred(cells: Iterable[str]) -> bool:
+def headings(panel: Panel, index: int) -> list[str]:
+    """Return the headings that stand over this column alone."""
+    found = (span for level in range(len(panel.header)) for span in spans(panel, level))
+    return [text for text, first, count in found if (first, count) == (index, 1)]
+
+
+def side(panel: Panel, index: int) -> str:
+    """Return "l", "c" or "r": where a column's cells sit once its numbers are lined up."""
+    if panel.align[index] != "d":
+        return panel.align[index]
+    return "c" if _is_centred(column(panel, index)) else "r"
+
+
+def _is_centred(cells: Iterable[str]) -> bool:
     """Tell whether a column of numbers is that of a regression table, which is set centred."""
     return any(cell.endswith(("*", ")", "]")) for cell in cells)
 
@@ -162,11 +196,28 @@ def aligned_numbers(cells: Sequence[str]) -> list[re.Match[str] | None]:
 
     Counts under coefficients are left out, since lining them up pushes the column askew.
     """
-    centred = is_centred(cells)
+    centred = _is_centred(cells)
     return [
         None if centred and cell.replace(",", "").isdigit() else NUMBER.fullmatch(cell)
         for cell in cells
     ]
+
+
+def aligned_intervals(cells: Sequence[str]) -> list[tuple[str, str, str, str]]:
+    """For a column of intervals, return each bound after the blanks that it needs to line up.
+
+    A blank is written as the sign and digits whose room it takes. Any other column gives [].
+    """
+    matches = [match for cell in cells if (match := INTERVAL.fullmatch(cell))]
+    if len(matches) < len(cells):
+        return []
+
+    def blank(match: re.Match[str], k: int) -> str:
+        signed = any(other[k].startswith("-") for other in matches)
+        digits = max(len(other[k].lstrip("-")) for other in matches) - len(match[k].lstrip("-"))
+        return "-" * (signed and not match[k].startswith("-")) + "0" * digits
+
+    return [(blank(match, 1), match[1], blank(match, 2), match[2]) for match in matches]
 
 
 def halves(number: re.Match[str]) -> tuple[str, str]:

@@ -4,11 +4,22 @@ import unicodedata
 from collections.abc import Sequence
 from itertools import zip_longest
 
-from contbal.report.layout import longest_word, share_width, split_columns, wrap
-from contbal.report.panel import Panel, aligned_numbers, column, halves, is_centred, select, spans
+from contbal.report.layout import need_of, share_width, split_columns, wrap
+from contbal.report.panel import (
+    Panel,
+    aligned_intervals,
+    aligned_numbers,
+    column,
+    halves,
+    headings,
+    pair_up,
+    select,
+    side,
+    spans,
+)
 
 _GAP = 2
-_NARROWEST = 60
+_NARROWEST = 72
 
 
 def draw(title: str, panels: Sequence[Panel], notes: Sequence[str], limit: int) -> str:
@@ -47,26 +58,15 @@ def width(text: str) -> int:
 
 def _blocks(panel: Panel, limit: int) -> list[tuple[Panel, list[int]]]:
     """Split a panel into blocks that fit, each with its columns' widths."""
-    least, natural = [], []
+    needs = []
     for j, align in enumerate(panel.align):
         body = max(map(width, _cells(panel, j)), default=0)
-        headings = [
-            text
-            for level in range(len(panel.header))
-            for text, first, count in spans(panel, level)
-            if (first, count) == (j, 1)
-        ]
-        words = min(max((longest_word(text, width) for text in headings), default=1), 16)
-        least.append(max(words, body if align == "d" else min(body, 22), 1) + _GAP)
-        natural.append(max([body, 1, *map(width, headings)]) + _GAP)
+        firm = body if align == "d" else min(body, 18)
+        needs.append(need_of(firm, body, headings(panel, j), width, longest=16).plus(_GAP))
     blocks = []
-    for columns in split_columns(least, panel.stubs, limit + _GAP):
-        shares = share_width(
-            [least[j] for j in columns], [natural[j] for j in columns], limit + _GAP
-        )
+    for columns in split_columns(needs, panel.stubs, limit + _GAP):
+        shares = share_width([needs[j] for j in columns], limit + _GAP)
         blocks.append((select(panel, columns), [int(share) - _GAP for share in shares]))
-    if panel.is_pairs and len(_pairs(*blocks[0], limit)) < len(panel.rows):
-        blocks[0][1][1] = limit - blocks[0][1][0] - _GAP
     return blocks
 
 
@@ -75,6 +75,8 @@ def _cells(panel: Panel, j: int) -> list[str]:
     cells = column(panel, j)
     if panel.align[j] != "d":
         return cells
+    if intervals := aligned_intervals(cells):
+        return [f"[{' ' * len(a)}{low}, {' ' * len(b)}{high}]" for a, low, b, high in intervals]
     parts = [halves(number) if number else None for number in aligned_numbers(cells)]
     left, right = (max((len(part[k]) for part in parts if part), default=0) for k in (0, 1))
     return [
@@ -88,10 +90,7 @@ def _grid(panel: Panel, widths: list[int], total: int) -> list[str]:
     each, odd = divmod(spare, len(widths))
     widths = [size + each + odd * (j == 0) for j, size in enumerate(widths)]
     columns = [_cells(panel, j) for j in range(len(widths))]
-    aligns = [
-        align if align != "d" else "c" if is_centred(column(panel, j)) else "r"
-        for j, align in enumerate(panel.align)
-    ]
+    aligns = [side(panel, j) for j in range(len(widths))]
     lines = []
     for level in range(len(panel.header)):
         found = spans(panel, level)
@@ -108,19 +107,12 @@ def _grid(panel: Panel, widths: list[int], total: int) -> list[str]:
 
 
 def _pairs(panel: Panel, widths: list[int], total: int) -> list[str]:
-    """Set short pairs two to a line, and give each long one a line of its own."""
-    key = widths[0]
-    half = (total - _GAP) // 2
-    lines: list[str] = []
-    half_free = False
-    for row in panel.rows:
-        drawn = _row(row, [key, total - key - _GAP], "ll")
-        short = len(drawn) == 1 and width(drawn[0].rstrip()) <= half
-        if short and half_free:
-            lines[-1] = _pad(lines[-1].rstrip(), half + _GAP, "l") + drawn[0]
-        else:
-            lines += drawn
-        half_free = short and not half_free
+    key, half = widths[0], (total - _GAP) // 2
+    value = half - key - _GAP
+    lines = []
+    for pairs in pair_up(panel, lambda row: width(row[0]) <= key and width(row[1]) <= value):
+        sizes = [key, value] * 2 if len(pairs) == 2 else [key, total - key - _GAP]
+        lines += _row([cell for pair in pairs for cell in pair], sizes, "l" * len(sizes))
     return lines
 
 

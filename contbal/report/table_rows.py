@@ -1,0 +1,166 @@
+"""The rows of a side-by-side table: coefficients, statistics and the user's own."""
+
+import re
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from contbal.exceptions import OptionError, check_choice, did_you_mean
+from contbal.report import numbers
+from contbal.report.fitted import Fitted
+
+_INTERCEPTS = ("Intercept", "const")
+_LEVEL = re.compile(r"\[(?:T\.)?(.*?)\](?=:|$)")
+
+
+def _clusters(result: Any) -> object:
+    if hasattr(result, "_sample"):
+        return result._sample.n_clusters
+    return getattr(result, "n_groups", None) if _cov_type(result) == "cluster" else None
+
+
+def _cov_type(result: Any) -> object:
+    return getattr(result, "cov_type", None)
+
+
+def _nobs(result: Any) -> object:
+    nobs = getattr(result, "nobs", None)
+    return None if nobs is None else numbers.format_count(nobs)
+
+
+def _r2(result: Any) -> object:
+    r2 = getattr(result, "rsquared", None)
+    return None if r2 is None else f"{r2:.3f}"
+
+
+def _learner(result: Any) -> object:
+    return dict(result._options()).get("Learner") if hasattr(result, "_options") else None
+
+
+_STATISTICS: dict[str, tuple[str, Callable[[Any], object]]] = {
+    "nobs": ("Observations", _nobs),
+    "clusters": ("Clusters", _clusters),
+    "cov_type": ("Std. errors", _cov_type),
+    "r2": ("R²", _r2),
+    "learner": ("Learner", _learner),
+}
+
+
+def as_list(value: Any) -> list[Any]:
+    """Return one name, or several, as a list."""
+    return list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
+
+
+def relabel(name: str, labels: Mapping[str, str]) -> str:
+    """Return a name's label. That of a categorical term serves for each of its levels."""
+    if name in labels:
+        return str(labels[name])
+    level = _LEVEL.search(name)
+    if level and level.end() == len(name) and name[: level.start()] in labels:
+        return f"{labels[name[: level.start()]]}: {level[1]}"
+    return name
+
+
+def matching(wanted: Any, known: Sequence[str], option: str) -> list[str]:
+    """Return the names asked for, in that order. A categorical term stands for its levels."""
+    found = []
+    for name in as_list(wanted):
+        hits = [term for term in known if name in (term, _LEVEL.sub("", term))]
+        if not hits:
+            terms = [*known, *(_LEVEL.sub("", term) for term in known)]
+            raise OptionError(
+                f"`{option}` names {name!r}, which no column has.{did_you_mean(name, terms)} "
+                "Use the models' own names, not the labels."
+            )
+        found += hits
+    return list(dict.fromkeys(found))
+
+
+def choose_terms(columns: Sequence[Fitted], keep: Any, drop: Any) -> list[str]:
+    """Return the coefficients to show: treatments first and intercepts last, or as in `keep`."""
+    ours_first = sorted(columns, key=lambda column: not column.is_ours)
+    every = dict.fromkeys(term for column in ours_first for term in column.estimates.index)
+    known = sorted(every, key=_INTERCEPTS.__contains__)
+    dropped = [] if drop is None else matching(drop, known, "drop")
+    kept = known if keep is None else matching(keep, known, "keep")
+    if terms := [term for term in kept if term not in dropped]:
+        return terms
+    raise OptionError("`keep` and `drop` leave no coefficient to show. Keep at least one.")
+
+
+def coefficient_rows(
+    columns: Sequence[Fitted],
+    term: str,
+    label: str,
+    *,
+    below: str,
+    levels: Sequence[float],
+    decimals: int | None,
+) -> list[list[str]]:
+    """Return one coefficient's row, and the rows beneath it."""
+    present = {
+        j: column.estimates.loc[term]
+        for j, column in enumerate(columns, start=1)
+        if term in column.estimates.index
+    }
+    values = [list(entry.iloc[:4]) for entry in present.values()]
+    if decimals is None:
+        written = numbers.format_estimates(values)
+    else:
+        written = [[numbers.format_fixed(value, decimals) for value in row] for row in values]
+    estimates, errors, intervals = ([first, *[""] * len(columns)] for first in (label, "", ""))
+    for (j, entry), (estimate, se, low, high) in zip(present.items(), written, strict=True):
+        estimates[j] = estimate + numbers.stars(entry["p_value"], levels)
+        errors[j], intervals[j] = f"({se})", numbers.format_interval(low, high)
+    return [estimates, *{"se": [errors], "ci": [intervals], "both": [errors, intervals]}[below]]
+
+
+def statistic_rows(columns: Sequence[Fitted], stats: Any) -> list[list[str]]:
+    """Return a row for each statistic that any column has."""
+    rows = []
+    for key in as_list(stats or ()):
+        label, read = _STATISTICS[check_choice(key, _STATISTICS, "statistic")]
+        cells = [_cell(read(column.result)) for column in columns]
+        rows += [[label, *cells]] * any(cells)
+    return rows
+
+
+def own_rows(columns: Sequence[Fitted], extra_rows: Mapping[str, Any]) -> list[list[str]]:
+    """Return the user's rows, each given as a list, one value for all, or a function."""
+    rows = []
+    for label, given in extra_rows.items():
+        if callable(given):
+            values = [given(column.result) for column in columns]
+        elif isinstance(given, Mapping | set):
+            raise OptionError(f"extra_rows[{label!r}] has no order. Pass a list, by column.")
+        elif isinstance(given, str) or not isinstance(given, Iterable):
+            values = [given] * len(columns)
+        else:
+            values = one_each(given, columns, f"extra_rows[{label!r}]")
+        rows.append([str(label), *map(_cell, values)])
+    return rows
+
+
+def one_each(given: Any, columns: Sequence[Fitted], what: str) -> list[Any]:
+    """Return `given` as a list, if it has an entry for each column."""
+    values = as_list(given)
+    if len(values) != len(columns):
+        raise OptionError(
+            f"{what} has {len(values)} entries for {len(columns)} columns "
+            f"({', '.join(column.name for column in columns)}). Give one for each; a comparison "
+            "has a column for each of its estimands."
+        )
+    return values
+
+
+def _cell(value: Any) -> str:
+    if value is None or (np.isscalar(value) and pd.isna(value)) or value is pd.NA:
+        return ""
+    if isinstance(value, bool | np.bool_):
+        return "Yes" if value else "No"
+    if isinstance(value, Integral):
+        return numbers.format_count(int(value))
+    return numbers.format_number(float(value)) if isinstance(value, Real) else str(value)

@@ -1,0 +1,167 @@
+"""What the summary of a result, or of a comparison, says."""
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from contbal.report import (
+    Panel,
+    Summary,
+    format_count,
+    format_estimates,
+    format_interval,
+    format_level,
+    format_number,
+    format_pvalue,
+    star_legend,
+    stars,
+)
+
+if TYPE_CHECKING:
+    from contbal.results.base import Results
+    from contbal.results.comparison import Comparison
+
+_FIT_COLUMNS = ("learner", "rmse", "r2")
+
+
+def summarize(result: "Results", *, alpha: float = 0.05) -> Summary:
+    """Lay out one result: how it was fitted, its estimates, its nuisances and its population."""
+    panels = [_header(result), _coefficients(result, alpha)]
+    if (fit := result._held_out_fit()) is not None:
+        panels.append(_held_out(fit))
+    return Summary(result._title, panels, [*_legend(result.pvalues), *result.notes])
+
+
+def summarize_comparison(comparison: "Comparison", *, alpha: float = 0.05) -> Summary:
+    """Lay out the estimates of several estimands, and then their target populations."""
+    fits, sample = list(comparison.values()), comparison.model._sample
+    bounds = comparison.conf_int(alpha)
+    cells = format_estimates(
+        zip(comparison.params, comparison.bse, bounds[0], bounds[1], strict=True)
+    )
+    rows = [
+        [fit._label, fit._method, estimate + stars(p), f"({se})", format_interval(low, high)]
+        for fit, p, (estimate, se, low, high) in zip(fits, comparison.pvalues, cells, strict=True)
+    ]
+    estimates = Panel(
+        rows,
+        header=["Estimand", "Method", "Estimate", "Std. error", f"{format_level(alpha)} CI"],
+        title="Estimates",
+        align="llddd",
+        notes=[*_methods(fits), *_legend(comparison.pvalues)],
+    )
+    return Summary(
+        f"Effect of {sample.treatment_name} on {sample.outcome_name}",
+        [estimates],
+        [_rows_sentence(fits[0]), *estimates.notes, *comparison.notes],
+    )
+
+
+def _header(result: "Results") -> Panel:
+    sample = result._sample
+    return Panel.pairs(
+        [
+            ("Estimand", f"{result._label}: {result._description}"),
+            ("Outcome", sample.outcome_name),
+            ("Treatment", sample.treatment_name),
+            ("Rows used", format_count(sample.n)),
+            ("Rows dropped", _dropped(result) or "0"),
+            ("Controls", _controls(result)),
+            ("Std. errors", _errors(result)),
+            *[("Weights", sample.weights_name or "given")] * (sample.weights is not None),
+            *result._options(),
+        ]
+    )
+
+
+def _controls(result: "Results") -> str:
+    sample = result._sample
+    terms, columns = len(set(sample.control_terms)), len(sample.control_names)
+    return f"{terms:,} ({columns:,} columns)" if terms != columns else f"{columns:,}"
+
+
+def _dropped(result: "Results") -> str:
+    return ", ".join(f"{count:,} ({reason})" for reason, count in result._sample.dropped)
+
+
+def _errors(result: "Results") -> str:
+    sample = result._sample
+    if sample.clusters is None:
+        return result.cov_type
+    clustered = f"clustered by {sample.cluster_name or 'cluster'} ({sample.n_clusters:,} clusters)"
+    return clustered if result.cov_type == "cluster" else f"{result.cov_type}, {clustered}"
+
+
+def _coefficients(result: "Results", alpha: float) -> Panel:
+    bounds = result.conf_int(alpha)
+    cells = format_estimates(zip(result.params, result.bse, bounds[0], bounds[1], strict=True))
+    rows = [
+        [
+            name,
+            estimate + stars(p),
+            se,
+            _decimals(t if result._testable else float("nan"), 2),
+            format_pvalue(p),
+            format_interval(low, high),
+        ]
+        for name, t, p, (estimate, se, low, high) in zip(
+            result.params.index, result.tvalues, result.pvalues, cells, strict=True
+        )
+    ]
+    statistic = "t" if result.use_t else "z"
+    header = ["", "Estimate", "Std. error", statistic, "p-value", f"{format_level(alpha)} CI"]
+    return Panel(rows, header=header, title="Estimates")
+
+
+def _held_out(fit: pd.DataFrame) -> Panel:
+    members = [name for name in fit.columns if name not in _FIT_COLUMNS]
+    columns = {}
+    # One learner for all is already in the header.
+    if "learner" in fit and fit["learner"].nunique() > 1:
+        columns["Learner"] = list(fit["learner"])
+    align = "l" * (1 + len(columns))
+    if "rmse" in fit:
+        columns["RMSE"] = [format_number(value) for value in fit["rmse"]]
+    if "r2" in fit:
+        columns["R²"] = [_decimals(value, 3) for value in fit["r2"]]
+    above = [""] * (1 + len(columns)) + ["Weight in the stack"] * len(members)
+    for name in members:
+        columns[name] = ["" if pd.isna(share) else f"{share:.2f}" for share in fit[name]]
+    return Panel(
+        zip(fit.index, *columns.values(), strict=True),
+        header=[above] * bool(members) + [["Nuisance", *columns]],
+        title="Held-out fit",
+        align=align.ljust(1 + len(columns), "d"),
+    )
+
+
+def _rows_sentence(result: "Results") -> str:
+    sample = result._sample
+    parts = [f"Rows used: {format_count(sample.n)}"]
+    parts += [f"dropped: {dropped}"] if (dropped := _dropped(result)) else []
+    parts.append(f"controls: {_controls(result)}")
+    parts += [f"weights: {sample.weights_name or 'given'}"] * (sample.weights is not None)
+    return "; ".join(parts) + "."
+
+
+def _methods(fits: Iterable["Results"]) -> list[str]:
+    """Say how each method was fitted, merging the options of its estimands."""
+    methods: dict[str, dict[str, dict[str, None]]] = {}
+    for fit in fits:
+        for key, value in [*fit._options(), ("Std. errors", _errors(fit))]:
+            values = methods.setdefault(fit._method, {}).setdefault(key.lower(), {})
+            values.update(dict.fromkeys(value.split(", ") if key == "Learner" else [value]))
+    return [
+        f"{method} " + "; ".join(f"{key}: {', '.join(of)}" for key, of in options.items()) + "."
+        for method, options in methods.items()
+    ]
+
+
+def _legend(pvalues: pd.Series) -> list[str]:
+    return [star_legend()] * any(map(stars, pvalues))
+
+
+def _decimals(value: float, places: int) -> str:
+    """Write a number that has no unit, so that rounding it to zero loses nothing."""
+    return f"{round(value, places) + 0.0:.{places}f}" if abs(value) < 1e6 else format_number(value)
