@@ -10,7 +10,6 @@ from contbal._typing import Floats
 from contbal.formula import Sample, Source
 from contbal.inference import Estimate
 from contbal.results.hypotheses import Hypotheses
-from contbal.results.interop import TableHooks
 from contbal.results.specification import Specification
 
 if TYPE_CHECKING:
@@ -18,7 +17,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Results(TableHooks, Hypotheses):
+class Results(Hypotheses):
     """Base of the results of `wade`, `gps` and `overlap`. A result never changes.
 
     Attributes

@@ -54,7 +54,7 @@ def test_every_latin_and_greek_letter_and_common_symbol_compiles(pdflatex, tmp_p
 
 
 def test_a_wider_page_keeps_a_wide_table_in_one_piece(pdflatex, tmp_path):
-    summary = regression_summary(6, 1)
+    summary = regression_summary(7, 1)
     assert summary.as_latex().count(r"\begin{tabular*}") == 2
     wide = summary.as_latex(text_width=6.5)
     assert wide.count(r"\begin{tabular*}") == 1
