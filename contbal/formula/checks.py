@@ -1,6 +1,7 @@
 """Checks on the numbers themselves, for faults that a formula's text does not show."""
 
 import re
+import unicodedata
 import zlib
 from collections.abc import Sequence
 
@@ -91,9 +92,9 @@ def check_not_determined(targets: dict[str, Floats], design: Design) -> None:
     n, p = design.values.shape
     if p == 0 or n < 10:
         return
-    few = slice(None, None, max(1, n // (2 * min(p, MAX_LINEAR_CHECK) + 100)))
-    controls = design.values[few]
     linear = p <= MAX_LINEAR_CHECK and n >= 2 * p + 10
+    few = slice(None, None, max(1, n // (100 + 2 * p * linear)))
+    controls = design.values[few]
     if linear:
         screened = np.column_stack([target[few] for target in targets.values()])
         suspect = _regress(controls, screened)[1] < 100 * _EXACT
@@ -182,15 +183,16 @@ def warn_of_identifiers(controls: Sequence[Variable], clusters: Ints | None) -> 
 
 
 def warn_of_spellings(variable: Variable) -> None:
-    """Warn of levels that differ only in letter case."""
+    """Warn of levels that differ only in letter case, letter width or a final point."""
     if variable.kind != "text":
         return
     seen: dict[str, str] = {}
     for label in variable.labels:
-        if (other := seen.setdefault(label.casefold(), label)) != label:
+        spelling = unicodedata.normalize("NFKC", label).casefold().rstrip(".")
+        if (other := seen.setdefault(spelling, label)) != label:
             warn(
                 f"{variable.name!r} has both {other!r} and {label!r}, which count as different "
-                "levels. If they mean the same, unify them with .str.lower().",
+                "levels. If they mean the same, unify them with .str.lower() or .replace().",
                 DataWarning,
             )
             return

@@ -24,6 +24,7 @@ _MODULES = {"np": np, "pd": pd}
 _BUILTIN_VALUES = {"abs", "bool", "float", "int", "len", "object", "round", "str"}
 _TEXT_METHODS = {"str", "astype", "isin", "map", "replace", "eq", "ne"}
 _FROM_OTHER_LANGUAGES = {"factor": "C", "ln": "np.log", "asinh": "np.arcsinh", "ns": "cr"}
+_TESTS_FOR_MISSING = {"isna", "isnull", "notna", "notnull", "isnan", "isfinite"}
 _ABSENT: Any = object()
 
 
@@ -36,6 +37,8 @@ class Expression(ast.NodeTransformer):
         The columns that it reads, as it sees them.
     words : set of str
         The names of the functions and attributes that it uses.
+    tested : set of str
+        The columns that it tests for missing values, and so handles itself.
     arithmetic : bool
         Whether it only does arithmetic, so that a NaN from complete inputs is an accident.
     opaque : bool
@@ -50,6 +53,7 @@ class Expression(ast.NodeTransformer):
         self.factor, self.table, self.namespace, self.rows = factor, table, namespace, rows
         self.columns: dict[str, pd.Series] = {}
         self.words: set[str] = set()
+        self.tested: set[str] = set()
         self.arithmetic, self.opaque, self.stateful = True, False, False
         self.compared_missing = np.zeros(len(rows), bool)
         self._bound: dict[str, Any] = {}
@@ -99,6 +103,9 @@ class Expression(ast.NodeTransformer):
         """Bind a function, even where a column has its name."""
         if (column := quoted_column(node)) is not None:
             return self._bind_column(column, _operand)
+        called = getattr(node.func, "attr", None) or getattr(node.func, "id", None)
+        if called in _TESTS_FOR_MISSING:
+            self.tested.update(filter(None, map(self._column_of, ast.walk(node))))
         if isinstance(node.func, ast.Name) and node.func.id not in self._inner_names:
             self.words.add(node.func.id)
             node.func = self._bind(self._function(node.func.id))
@@ -118,7 +125,17 @@ class Expression(ast.NodeTransformer):
                 self.opaque |= library not in ("pandas", "patsy", "scipy")
                 read = _operand_or_text
         node.args = [self._read(arg, read) for arg in node.args]
+        if called in ("where", "mask") and node.args:
+            node.args[0] = self._wrap(transforms.truth, node.args[0])
         node.keywords = [self.visit(keyword) for keyword in node.keywords]
+        return node
+
+    def visit_Subscript(self, node: ast.Subscript) -> ast.expr:
+        """Make x[flag] select the rows where a 0/1 column is 1, not the labels 0 and 1."""
+        is_column = self._column_of(node.slice) is not None
+        self.generic_visit(node)
+        if is_column:
+            node.slice = self._wrap(transforms.truth, node.slice)
         return node
 
     def visit_Compare(self, node: ast.Compare) -> ast.expr:

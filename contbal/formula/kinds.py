@@ -15,7 +15,7 @@ from contbal.formula.syntax import as_written, count
 from contbal.formula.table import tidy
 from contbal.formula.variable import Variable
 
-_PLAIN_NUMBER = re.compile(r"[-+]?(?:(?:\d+(?:\.\d*)?|\.\d+)(?:e[-+]?\d+)?|inf)", re.I | re.A)
+_PLAIN_NUMBER = re.compile(r"[-+]?(?:(?:\d+(?:\.\d*)?|\.\d+)(?:e[-+]?\d+)?|inf|nan)", re.I | re.A)
 _LEADING_ZERO = re.compile(r"0\d+")
 _SIGNS = r"(?:[-−–+(') $€£¥₹%]|R\$|US\$|USD|EUR|GBP|CHF){0,6}"
 _FORMATTED_NUMBER = re.compile(rf"{_SIGNS}[.,]?\d[\d.,'’ _]{{0,40}}(?:[eE][-+]?\d+)?{_SIGNS}")
@@ -206,7 +206,7 @@ def _read_text(variable: Variable) -> Variable:
 
 
 def _remedy(example: str) -> str:
-    if not any(character.isdigit() for character in example):
+    if _matches(_PLACEHOLDER, example) or not any(map(str.isdigit, example)):
         return f"If that means missing, read the file with na_values=[{example!r}]."
     if re.fullmatch(r"-?[1-9]\d{0,2},\d{3}", example):
         return "Read the file with thousands=',' or decimal=',', whichever the comma is."
@@ -214,6 +214,8 @@ def _remedy(example: str) -> str:
         return "Read the file with thousands=','."
     if re.fullmatch(r"-?[\d.]*,\d+([eE][-+]?\d+)?", example):
         return "Read the file with decimal=','" + (" and thousands='.'." if "." in example else ".")
+    if re.fullmatch(r"\(.*\)|[−–].*|.*-", example):
+        return "Write negative numbers with a plain '-' in front, then use pd.to_numeric()."
     return "Remove the other characters with .str.replace(), then use pd.to_numeric()."
 
 

@@ -92,7 +92,9 @@ def _read(
     outcome, treatment = map(scope.variable, factors)
     weights = _option(weights, "weights", table, read_weights)
     cluster = _option(cluster, "cluster", table, read_clusters)
-    options = tuple(v.name for v in (weights, cluster) if v is not None and v.name in table.counts)
+    options = tuple(
+        v.name for v in (weights, cluster) if v is not None and table.counts[v.name] == 1
+    )
     taken = {*outcome.columns, *treatment.columns, *options}
     terms = scope.terms(parts[2], dot=[name for name in table.counts if name not in taken])
     factors += [factor for term in terms for factor in term]

@@ -19,7 +19,6 @@ from contbal.formula.terms import Term, parse_terms
 from contbal.formula.transforms import Categories
 from contbal.formula.variable import Variable
 
-_ASKS_IF_MISSING = {"isna", "isnull", "notna", "notnull", "isnan", "isfinite"}
 # With these, a row can rightly have a value although one of its own inputs is missing.
 _FILLS_MISSING = {
     *("fillna", "nan_to_num", "ffill", "bfill", "interpolate", "combine_first", "fmax", "fmin"),
@@ -94,10 +93,14 @@ class Scope:
     def _result(self, result: Any, factor: Factor) -> Variable:
         name = factor.name
         values = result.data if isinstance(result, Categories) else result
-        what = shorten(name)
-        if factor.code.isidentifier():
-            what = f"there is no column {what}.{self.table.advice(name)} Your variable {what}"
-        values = self.table.rows.select(values, what)
+        try:
+            values = self.table.rows.select(values, shorten(name))
+        except DataError as error:
+            if not factor.code.isidentifier():
+                raise
+            raise DataError(
+                f"{self.table.unknown(name)} Your variable of that name does not fit: {error}"
+            ) from None
         if values.ndim == 2 and values.shape[1] == 1:
             values = values.iloc[:, 0] if isinstance(values, pd.DataFrame) else values[:, 0]
         if values.ndim == 1:
@@ -123,21 +126,25 @@ def _carry_missing(variable: Variable, expression: Expression) -> Variable:
     Python alone would put a person of unknown age among the young in I(age > 50), and would pass
     off the logarithm of a negative number as a missing value.
     """
-    if expression.words & _ASKS_IF_MISSING:
-        return variable
-    absent = np.zeros(len(variable.values), bool)
-    for column in expression.columns.values():
+    absent, handled = np.zeros((2, len(variable.values)), bool)
+    for name, column in expression.columns.items():
         absent |= column.isna().to_numpy()
+        if name in expression.tested:
+            handled |= column.isna().to_numpy()
     missing = variable.missing
-    if variable.levels is None and expression.arithmetic and expression.columns:
+    if variable.levels is None and expression.arithmetic and not expression.tested:
         texts = any(column.dtype.kind == "O" for column in expression.columns.values())
-        if not texts and (undefined := missing & ~absent & expression.rows).any():
+        if (
+            expression.columns
+            and not texts
+            and (undefined := missing & ~absent & expression.rows).any()
+        ):
             variable = variable.filled(undefined, np.inf)
-    lost = expression.compared_missing
+    lost = expression.compared_missing & ~handled
     if expression.opaque and (kept := int((absent & ~missing & ~lost).sum())):
         note = f"{variable.name!r} gave a value for {count(kept, 'row')} with a missing input."
         variable = replace(variable, notes=(*variable.notes, note))
-    elif not expression.words & _FILLS_MISSING:
+    elif not (expression.tested or expression.words & _FILLS_MISSING):
         lost = lost | absent
     if (lost & ~missing).any():
         variable = variable.filled(lost, np.nan if variable.levels is None else -1)

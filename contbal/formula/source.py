@@ -184,9 +184,7 @@ class Source:
             "labelled": self.rows.labelled,
             "index": record.write_index(self.rows.given, arrays),
             "columns": {
-                name: record.write_values(self.frame[name], arrays)
-                for name in self.variables
-                if self.frame[name].ndim == 1
+                name: record.write_values(self.frame[name], arrays) for name in self.variables
             },
         }
         return meta, arrays

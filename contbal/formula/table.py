@@ -159,13 +159,13 @@ def _misread_file(frame: pd.DataFrame, wanted: str) -> str:
     for name in names:
         if _repaired(name) == wanted:
             return f"There is {name!r}, so the encoding is wrong. Read it with encoding='utf-8'."
-    if len(names) == 1 and wanted in names[0]:
-        marks = [mark for mark in ";|," if mark in names[0]] or [r"\t"] * (" " in names[0])
-        if marks:
-            comma = " (and decimal=',' for numbers like 3,5)" if marks[0] == ";" else ""
+    # Tidying has turned tabs into spaces.
+    for mark, sep in {";": ";", "|": "|", ",": ",", " ": r"\t"}.items():
+        if len(names) == 1 and wanted in (part.strip('" ') for part in names[0].split(mark)):
+            comma = " (and decimal=',' for numbers like 3,5)" if mark == ";" else ""
             return (
                 f"The only column is {shorten(names[0])}, so the file was read with the wrong "
-                f"separator. Read it with sep='{marks[0]}'{comma}."
+                f"separator. Read it with sep='{sep}'{comma}."
             )
     for row in frame.iloc[:20, :200].itertuples(name=None):
         cells = [*(row[0] if isinstance(row[0], tuple) else row[:1]), *row[1:]]

@@ -9,7 +9,7 @@ import pandas as pd
 
 from contbal._typing import Bools
 from contbal.exceptions import DataError
-from contbal.formula.kinds import read_categories
+from contbal.formula.kinds import read_categories, read_variable
 from contbal.formula.syntax import listing
 from contbal.formula.variable import Variable
 
@@ -46,7 +46,7 @@ def on_rows(transform: Callable[..., Any], rows: Bools, index: pd.Index) -> Call
     import patsy
 
     def standardize(x: Any, center: bool = True, rescale: bool = True, ddof: int = 0) -> Any:
-        x = np.asarray(x, float)
+        x = _floats(x)
         known = x[rows & _by_row(np.isfinite(x)).all(axis=1)]
         if len(known) > ddof:
             scale = known.std(axis=0, ddof=ddof) if rescale else 1.0
@@ -55,7 +55,7 @@ def on_rows(transform: Callable[..., Any], rows: Bools, index: pd.Index) -> Call
 
     def apply(*args: Any, **options: Any) -> Any:
         per_row = {
-            position: np.asarray(arg, float)
+            position: _floats(arg)
             for position, arg in enumerate(args)
             if np.shape(arg)[:1] == rows.shape
         }
@@ -78,7 +78,7 @@ def on_rows(transform: Callable[..., Any], rows: Bools, index: pd.Index) -> Call
 
 
 def truth(values: Any) -> Any:
-    """Let &, | and ~ work on 0/1 columns, which expressions see as floats."""
+    """Let &, |, ~ and selections work on 0/1 columns, which expressions see as floats."""
     if isinstance(values, pd.Series) and values.dtype.kind == "f":
         return values == 1 if values.dropna().isin([0, 1]).all() else values
     return values
@@ -87,6 +87,12 @@ def truth(values: Any) -> Any:
 def number(values: Any) -> Any:
     """Let conditions add up: in NumPy, True + True is True."""
     return values.astype(float) if getattr(values, "dtype", None) == np.dtype(bool) else values
+
+
+def _floats(values: Any) -> np.ndarray:
+    if getattr(values, "dtype", np.dtype(float)).kind in "mM":
+        return read_variable(values, "").values  # In days, whatever unit pandas stores.
+    return np.asarray(values, float)
 
 
 def _by_row(array: np.ndarray) -> np.ndarray:

@@ -32,7 +32,7 @@ STORAGE = {
     "dictionary": lambda f: f.assign(
         region=pd.arrays.ArrowExtensionArray(pa.array(pd.Categorical(f.region)))
     ),
-    "polars": lambda f: pl.DataFrame(f.to_dict("list")),
+    "polars": pl.from_pandas,
     "arrow table": pa.Table.from_pandas,
     "dict of arrays": lambda f: {name: f[name].to_numpy() for name in f},
     "dict of lists": lambda f: f.to_dict("list"),
@@ -92,6 +92,9 @@ def test_dates_are_days_and_keep_their_methods(data, store):
         ("12%", "Remove the other characters"),
         ("1 234", "Remove the other characters"),
         ("<5", "Remove the other characters"),
+        ("(12)", "negative numbers"),
+        ("−12", "negative numbers"),
+        ("#DIV/0!", "na_values"),
         (".", r"na_values=\['\.'\]"),
         ("refused", r"na_values=\['refused'\]"),
     ],
@@ -207,9 +210,10 @@ def test_a_continuous_treatment_is_not_arms(data):
         read("y ~ income | age", data, arms=True)
 
 
-def test_levels_that_differ_only_in_case_are_warned_of(data):
-    data.loc[0, "region"] = "North"
-    with pytest.warns(DataWarning, match="'North' and 'north'"):
+@pytest.mark.parametrize("spelling", ["North", "north.", "ｎｏｒｔｈ"])
+def test_two_spellings_of_a_level_are_warned_of(data, spelling):
+    data.loc[0, "region"] = spelling
+    with pytest.warns(DataWarning, match=f"has both .*'{spelling}'"):
         read("y ~ d | region", data)
 
 

@@ -259,6 +259,13 @@ def test_logic_and_sums_of_conditions_mean_what_they_say(data):
     np.testing.assert_array_equal(read(f"y ~ d | {controls}", data).controls.T, expected)
 
 
+def test_a_flag_selects_rows(data):
+    data["old"] = data.age > 50
+    sample = read("y ~ d | I(income - income[old].mean()) + income.where(old, 0)", data)
+    expected = [data.income - data.income[data.old].mean(), data.income * data.old]
+    np.testing.assert_allclose(sample.controls.T, expected)
+
+
 def test_a_product_can_be_the_treatment(data):
     sample = read("y ~ d:male | age + male", data)
     assert sample.treatment_name == "d:male"

@@ -43,6 +43,12 @@ def test_a_formula_that_handles_missing_values_keeps_their_rows(data):
     assert sample.n == 120
 
 
+def test_handling_one_columns_gaps_does_not_hide_anothers(data):
+    data.loc[:4, "age"] = data.loc[[9], "income"] = np.nan
+    sample = read("y ~ d | np.where(age.isna(), 0, (age > 50) & (income > 2000))", data)
+    assert set(range(120)) - set(sample.rows) == {9}
+
+
 def test_a_lag_is_missing_where_its_source_is(data):
     data.loc[5, "age"] = np.nan
     for term in "age.shift(1)", "I(age.shift(1) > 50)":
