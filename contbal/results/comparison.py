@@ -1,7 +1,7 @@
 """The result of `wade(...).compare()`."""
 
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
@@ -9,6 +9,7 @@ import pandas as pd
 
 from contbal.exceptions import OptionError, did_you_mean
 from contbal.results.base import Results
+from contbal.results.comparison_diagnostics import ComparisonDiagnostics
 from contbal.results.specification import Specification
 
 if TYPE_CHECKING:
@@ -22,7 +23,7 @@ class _MissingEstimand(OptionError, KeyError):
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Comparison(Mapping[str, Results]):
+class Comparison(ComparisonDiagnostics):
     """Several estimands fitted to one model, with shared folds. Index it by estimand name.
 
     Examples

@@ -1,7 +1,7 @@
 """Diagnostics of a weighted average derivative effect."""
 
-from contbal.results.dml import DMLResults
+from contbal.results.row_values import RowValues
 
 
-class Diagnostics(DMLResults):
+class Diagnostics(RowValues):
     """Diagnostics of a weighted average derivative effect."""
