@@ -50,7 +50,7 @@ ESTIMANDS = {
         "assumes that the noise does not depend on the treatment",
         "Var(D|X)/σ²(X)",
         scores.precision_weighted,
-        _plain("response", "variance"),
+        _plain("response") | {"variance": "variance_free_of_dose"},
     ),
     "covariate-robust": Estimand(
         "Covariate-robust",

@@ -19,7 +19,9 @@ QUIET_AND_REPEATABLE = {
     "force_col_wise": True,
     "verbosity": -1,
 }
-TUNE = dict(lr=0.3, leaves=6, patience=6, gain=0.0, minleaf=10, bins=5.0, late=1.0)
+TUNE = dict(
+    lr=0.3, leaves=6, patience=6, gain=0.0, minleaf=10, bins=5.0, late=1.0, rleaves=8, rtrees=4
+)
 _MOST_ROUNDS = 400
 
 
@@ -53,14 +55,9 @@ class Boosted:
 def boost(task: Task, inner: int, start: Floats) -> Boosted:
     """Boost from the index `start` on all training rows but one inner fold, which stops it."""
     features, part = task.features, task.rows.inner[inner]
-    fitted, checked = features.once(("subsets", inner), lambda: _subsets(features, part))
-    for dataset, rows in (fitted, checked):
-        dataset.set_field("label", task.target[rows].astype(np.float32))
-        dataset.set_field("init_score", np.ascontiguousarray(start[rows], dtype=np.float64))
-        weights = None if task.weights is None else task.weights[rows].astype(np.float32)
-        dataset.set_field("weight", weights)
-    booster = import_lightgbm().Booster(_parameters(task, len(fitted[1])), fitted[0])
-    booster.add_valid(checked[0], "inner")
+    fitted, checked = _labelled(task, inner, task.target, task.weights, start)
+    booster = import_lightgbm().Booster(_parameters(task), fitted)
+    booster.add_valid(checked, "inner")
     losses = [np.inf]
     best = 0
     while len(losses) <= min(best + TUNE["patience"] + best // 5, _MOST_ROUNDS):
@@ -79,7 +76,33 @@ def boost(task: Task, inner: int, start: Floats) -> Boosted:
     return Boosted(booster, rounds, _predict(booster, rounds, _matrix(features)[part]))
 
 
-def _parameters(task: Task, n: int) -> dict[str, object]:
+def grow_trees(task: Task, target: Floats, weights: Floats) -> list[dict[str, Any]]:
+    """Return a few unshrunken least-squares trees, whose thresholds are the predictors' bins."""
+    start = np.full(len(target), np.average(target, weights=weights))
+    fitted, _ = _labelled(task, 0, target, weights, start)
+    options = {"objective": "regression", "learning_rate": 1.0, "max_delta_step": 0}
+    parameters = _parameters(task) | options | {"num_leaves": TUNE["rleaves"]}
+    booster = import_lightgbm().Booster(parameters, fitted)
+    for _ in range(TUNE["rtrees"]):
+        booster.update()
+    return [tree["tree_structure"] for tree in booster.dump_model()["tree_info"]]
+
+
+def _labelled(
+    task: Task, inner: int, target: Floats, weights: Floats | None, start: Floats
+) -> list[Any]:
+    """Return the binned rows outside and inside an inner fold, now labelled with `target`."""
+    features = task.features
+    subsets = features.once(("subsets", inner), lambda: _subsets(features, task.rows.inner[inner]))
+    for dataset, rows in subsets:
+        dataset.set_field("label", target[rows].astype(np.float32))
+        dataset.set_field("init_score", np.ascontiguousarray(start[rows], dtype=np.float64))
+        dataset.set_field("weight", None if weights is None else weights[rows].astype(np.float32))
+    return [dataset for dataset, _ in subsets]
+
+
+def _parameters(task: Task) -> dict[str, object]:
+    n = len(task.target) * 2 / 3
     return {
         **QUIET_AND_REPEATABLE,
         **_binning(task.features.whole.n),

@@ -45,6 +45,8 @@ class Task:
         The target is any number, 0 or 1, or a square.
     undersmooth : bool
         Whether a systematic error costs more than noise, so that the fit should shrink less.
+    baseline : Fit, optional
+        An earlier fit that was subtracted to make the target, and that this one may partly undo.
     """
 
     name: str
@@ -54,6 +56,7 @@ class Task:
     kind: Kind
     seed: int
     undersmooth: bool = False
+    baseline: "Fit | None" = None
 
     @property
     def rows(self) -> Rows:

@@ -1,5 +1,6 @@
 """The terms that the smooth learner may add to a linear fit, and the search for them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,6 +21,11 @@ class Linear:
 
     column: int
 
+    @property
+    def columns(self) -> tuple[int, ...]:
+        """The predictors that it reads."""
+        return (self.column,)
+
     def values(self, features: FoldFeatures, rows: slice) -> Floats:
         """Return the term's columns, as (k, n_rows)."""
         return features.z[[self.column], rows]
@@ -32,6 +38,11 @@ class Curve:
     column: int
     start: int
     stop: int
+
+    @property
+    def columns(self) -> tuple[int, ...]:
+        """The predictors that it reads."""
+        return (self.column,)
 
     def values(self, features: FoldFeatures, rows: slice) -> Floats:
         """Return the term's columns, as (k, n_rows)."""
@@ -50,13 +61,30 @@ class Product:
     right: int
     squared: bool
 
+    @property
+    def columns(self) -> tuple[int, ...]:
+        """The predictors that it reads."""
+        return self.left, self.right
+
     def values(self, features: FoldFeatures, rows: slice) -> Floats:
         """Return the term's columns, as (k, n_rows)."""
         left, right = np.clip(features.z[[self.left, self.right], rows], -TAME, TAME)
         return ((left**2 - 1 if self.squared else left) * right)[None]
 
 
-Term = Linear | Curve | Product
+@dataclass(frozen=True, eq=False)
+class Baseline:
+    """An earlier fit's predictions, on the training rows and then the test rows."""
+
+    predictions: Floats
+    columns: tuple[int, ...] = ()
+
+    def values(self, features: FoldFeatures, rows: slice) -> Floats:
+        """Return the term's columns, as (k, n_rows)."""
+        return self.predictions[None, rows]
+
+
+Term = Linear | Curve | Product | Baseline
 
 
 def threshold(n_candidates: int) -> float:
@@ -65,7 +93,12 @@ def threshold(n_candidates: int) -> float:
 
 
 def search(
-    features: FoldFeatures, residual: Floats, held: list[Term], importance: Floats, *, wide: bool
+    features: FoldFeatures,
+    residual: Floats,
+    held: Sequence[object],
+    importance: Floats,
+    *,
+    wide: bool,
 ) -> list[Term]:
     """Return new terms that explain the weighted `residual`, by heteroskedasticity-robust tests."""
     found = [
@@ -99,7 +132,9 @@ def _linear_terms(features: FoldFeatures, residual: Floats) -> list[tuple[Term, 
     return [(Linear(int(j)), bar) for j in _best(t_squared, bar, 1 + features.n_train // 40)]
 
 
-def _curves(features: FoldFeatures, residual: Floats, held: list[Term]) -> list[tuple[Term, float]]:
+def _curves(
+    features: FoldFeatures, residual: Floats, held: Sequence[object]
+) -> list[tuple[Term, float]]:
     columns = features.whole.columns
     used = {term.column: term.stop for term in held if isinstance(term, Curve)}
     curved = [j for j, column in enumerate(columns) if len(column.curves)]

@@ -286,7 +286,8 @@ def _supplied(
         name: {ESTIMANDS[estimand].regressions.get(name, name) for estimand in estimands}
         for name in own
     }
-    if ambiguous := [name for name in own if len(keys[name]) > 1]:
+    ambiguous = [name for name in own if len(keys[name]) > 1]
+    if ambiguous and "general" in estimands:
         warn(
             f'"general" needs other predictions of {", ".join(ambiguous)} than the other estimands '
             "do (means weighted by precision, and a variance that depends on the dose), but yours "

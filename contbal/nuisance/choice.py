@@ -19,21 +19,27 @@ class Method:
     Attributes
     ----------
     pilot : bool
-        Whether it fits the outcome net of a pilot effect, and later means as corrections to
-        earlier ones. Otherwise it fits the outcome itself, as in the paper.
+        Whether it fits the outcome net of a pilot effect, rather than the outcome itself.
+    corrects : bool
+        Whether it can tell that there is nothing left to learn, and so may fit later means as
+        corrections to earlier ones.
+    calibrated : bool
+        Whether its variances go through `calibration.calibrate`.
     """
 
     name: str
     fit: Learner
     pilot: bool = False
+    corrects: bool = False
+    calibrated: bool = False
     takes_weights: bool = True
 
 
-AUTO = Method("auto", fit_stack, pilot=True)
+AUTO = Method("auto", fit_stack, pilot=True, corrects=True, calibrated=True)
 _NAMED = {
     "auto": AUTO,
-    "linear": Method("linear", fit_linear),
-    "lightgbm": Method("lightgbm", fit_lightgbm, pilot=True),
+    "linear": Method("linear", fit_linear, calibrated=True),
+    "lightgbm": Method("lightgbm", fit_lightgbm, pilot=True, calibrated=True),
     "forest": Method("forest", fit_forest),
 }
 

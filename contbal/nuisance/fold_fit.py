@@ -104,6 +104,7 @@ class FoldFit:
         features: FoldFeatures | None = None,
         weights: Floats | None = None,
         undersmooth: bool = False,
+        baseline: Fit | None = None,
     ) -> Fit:
         """Regress `target` on the controls with the nuisance's learner and the sampling weights."""
         stop_if_abandoned()
@@ -117,6 +118,7 @@ class FoldFit:
             kind=kind,
             seed=self._seed ^ zlib.crc32(nuisance.encode()),
             undersmooth=undersmooth,
+            baseline=baseline,
         )
         method = self.plan.methods[nuisance]
         fit = method.fit(task) if task.features.whole.p else fit_constant(task)

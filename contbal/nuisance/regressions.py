@@ -7,8 +7,13 @@ import numpy as np
 from contbal._typing import Floats
 from contbal.learners.features import FoldFeatures
 from contbal.learners.task import Fit
+from contbal.nuisance.calibration import calibrate
+from contbal.nuisance.choice import Method
 from contbal.nuisance.fold_fit import FoldFit
 from contbal.nuisance.pilot import pilot_effect
+
+# The default floor of a calibrated variance, relative to that of any other.
+_CALIBRATED_FLOOR = 0.02
 
 
 class Regressions(FoldFit):
@@ -23,52 +28,65 @@ class Regressions(FoldFit):
 
     def outcome_mean(self) -> Fit:
         """Fit ρ: Y on X."""
-        if not self._through_pilot("outcome_mean"):
+        if not self._method("outcome_mean").pilot:
             return self._plainly("outcome_mean", self.outcome)
         # Fitted to Y itself, a learner's bias would grow with the size of the effect.
-        net = self.outcome - self._pilot * self.treatment
-        fit = self.regress("outcome_mean", net, undersmooth=True)
-        return fit.plus(self["treatment_mean"], self._pilot)
+        net = self.regress("outcome_mean", self._net_outcome, undersmooth=True)
+        return net.plus(self["treatment_mean"], self._pilot)
 
     def response(self) -> Fit:
         """Fit μ: Y on D and X."""
-        features = self.dose_and_controls
-        if not self._through_pilot("response"):
+        method, features = self._method("response"), self.dose_and_controls
+        if not method.pilot:
             return self._plainly("response", self.outcome, features=features)
-        # As a correction to the partially linear fit, μ shares ρ's errors, which then cancel.
-        dose = self.plan.sample.treatment[self.rows.test]
-        linear = self._net_outcome_mean.plus(Fit(dose, lambda: self.treatment), self._pilot)
-        return self.regress("response", self._net_residual, features=features).plus(linear)
+        if method.corrects:
+            # As a correction to the partially linear fit, μ shares ρ's errors, which then cancel.
+            linear = self._net_outcome_mean
+            net = self.regress("response", self._net_residual, features=features, baseline=linear)
+            net = net.plus(linear)
+        else:
+            net = self.regress("response", self._net_outcome, features=features)
+        return net.plus(self._dose, self._pilot)
 
     def variance(self) -> Fit:
         """Fit σ²(X): (Y − μ)² on X."""
-        return self._outcome_variance("variance", self.controls)
+        return self._invertible("variance", self._variance_by_controls, by_leverage=False)
+
+    def variance_free_of_dose(self) -> Fit:
+        """Return σ²(X) for the score that takes it to be σ²(D, X) too."""
+        return self._invertible("variance_free_of_dose", self._variance_by_controls)
 
     def variance_by_dose(self) -> Fit:
         """Fit σ²(D, X): (Y − μ)² on D and X."""
-        return self._outcome_variance("variance_by_dose", self.dose_and_controls)
+        features = self.dose_and_controls
+        fit = self.regress("variance", self._squares, kind="variance", features=features)
+        return self._invertible("variance_by_dose", fit)
 
     def weighted_treatment_mean(self) -> Fit:
         """Fit e_ω: D on X, weighted by precision."""
-        if not self._through_pilot("treatment_mean"):
+        if not self._method("treatment_mean").corrects:
             return self._plainly("treatment_mean", self.treatment, weights=self._precision)
         correction = self.regress("treatment_mean", self._dose_residual, weights=self._precision)
         return correction.plus(self["treatment_mean"])
 
     def weighted_outcome_mean(self) -> Fit:
         """Fit ρ_ω: Y on X, weighted by precision."""
-        if not self._through_pilot("outcome_mean"):
+        method = self._method("outcome_mean")
+        if not method.pilot:
             return self._plainly("outcome_mean", self.outcome, weights=self._precision)
-        correction = self.regress("outcome_mean", self._net_residual, weights=self._precision)
-        fit = correction.plus(self._net_outcome_mean)
-        return fit.plus(self["weighted_treatment_mean"], self._pilot)
+        if method.corrects:
+            net = self.regress("outcome_mean", self._net_residual, weights=self._precision)
+            net = net.plus(self._net_outcome_mean)
+        else:
+            net = self.regress("outcome_mean", self._net_outcome, weights=self._precision)
+        return net.plus(self["weighted_treatment_mean"], self._pilot)
 
     def treatment_variance(self) -> Fit:
         """Fit V: (D − e)² on X."""
         squares = self._dose_residual**2
         floor = self.floor_for(squares, repr(self.plan.sample.treatment_name))
         low, high = self.treatment.min(), self.treatment.max()
-        if self._through_pilot("treatment_variance") and _is_binary(self.treatment):
+        if self._method("treatment_variance").corrects and _is_binary(self.treatment):
             e = self["treatment_mean"]
             fit = Fit((e.test - low) * (high - e.test), lambda: (e.train - low) * (high - e.train))
         else:
@@ -79,17 +97,17 @@ class Regressions(FoldFit):
         """Fit λ = Cov(D, Y | X) / V, as a departure from the overall slope."""
         v, u = self._dose_residual, self.outcome - self["outcome_mean"].train
         overall = self.mean(v * u) / (self.mean(v**2) or 1.0)
-        if self._through_pilot("slope"):
+        if self._method("slope").corrects:
             # The R-learner's loss, Σ(u − λv)², with a guard against dividing by v = 0.
             squares = v**2 + 1e-4 * self.mean(v**2)
         else:
             squares = self["treatment_variance"].train
-        weights = squares if self.plan.methods["slope"].takes_weights else None
+        weights = squares if self._method("slope").takes_weights else None
         departure = self.regress("slope", v * (u - overall * v) / squares, weights=weights)
         return departure.rescaled(overall, 1.0)
 
-    def _through_pilot(self, nuisance: str) -> bool:
-        return self.plan.methods[nuisance].pilot
+    def _method(self, nuisance: str) -> Method:
+        return self.plan.methods[nuisance]
 
     def _plainly(
         self,
@@ -103,7 +121,7 @@ class Regressions(FoldFit):
         """Regress a variable itself; one with two values is modelled as a probability."""
         shift, scale, binary = 0.0, 1.0, _is_binary(target)
         if binary:
-            shift, scale = target.min(), np.ptp(target)
+            shift, scale = float(target.min()), float(np.ptp(target))
             target = (target > shift).astype(float)
         fit = self.regress(
             nuisance,
@@ -115,13 +133,34 @@ class Regressions(FoldFit):
         )
         return fit.rescaled(shift, scale)
 
-    def _outcome_variance(self, regression: str, features: FoldFeatures) -> Fit:
-        squares = (self.outcome - self["response"].train) ** 2
-        floor = self.plan.variance_floor or self.floor_for(
-            squares, repr(self.plan.sample.outcome_name)
-        )
-        fit = self.regress("variance", squares, kind="variance", features=features)
-        return self.floored(regression, fit, floor)
+    def _invertible(self, regression: str, fit: Fit, *, by_leverage: bool = True) -> Fit:
+        """Calibrate a variance of the outcome, if its learner asks for that, and floor it."""
+        floor = self.floor_for(self._squares, repr(self.plan.sample.outcome_name))
+        if self._method("variance").calibrated:
+            # Calibration already guards the weights, and a floor that binds biases the interval.
+            floor *= _CALIBRATED_FLOOR
+            v = self._dose.plus(self["treatment_mean"], -1)
+            leverage = Fit(v.test**2, lambda: v.train**2) if by_leverage else None
+            positive = self.floored(regression, fit, floor)
+            fit = calibrate(positive, self._squares, self.weights, leverage)
+        return self.floored(regression, fit, self.plan.variance_floor or floor)
+
+    @cached_property
+    def _squares(self) -> Floats:
+        return (self.outcome - self["response"].train) ** 2
+
+    @cached_property
+    def _variance_by_controls(self) -> Fit:
+        return self.regress("variance", self._squares, kind="variance")
+
+    @cached_property
+    def _dose(self) -> Fit:
+        dose = self.treatment
+        return Fit(self.plan.sample.treatment[self.rows.test], lambda: dose)
+
+    @cached_property
+    def _net_outcome(self) -> Floats:
+        return self.outcome - self._pilot * self.treatment
 
     @cached_property
     def _precision(self) -> Floats:
@@ -144,7 +183,7 @@ class Regressions(FoldFit):
 
     @cached_property
     def _net_residual(self) -> Floats:
-        return self.outcome - self._pilot * self.treatment - self._net_outcome_mean.train
+        return self._net_outcome - self._net_outcome_mean.train
 
 
 def _is_binary(values: Floats) -> bool:

@@ -64,6 +64,7 @@ class Law:
             "outcome_mean": expect(mu),
             "response": self.mean(d, x),
             "variance": expect(variance),
+            "variance_free_of_dose": expect(variance),
             "variance_by_dose": self.variance(d, x),
             "weighted_treatment_mean": expect(doses / variance) / precision,
             "weighted_outcome_mean": expect(mu / variance) / precision,

@@ -1,0 +1,145 @@
+"""Thresholds and their interactions as terms of the smooth learner.
+
+Boosting reaches a jump in many shrunken steps, and what it leaves out is left out of the
+treatment's regression and the outcome's alike, which biases the estimate. So trees only propose
+boxes here. Least squares picks among them, sharpens their edges and fits them whole.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from contbal._typing import Bools, Floats
+from contbal.learners.boosting import grow_trees
+from contbal.learners.features import FoldFeatures
+from contbal.learners.task import Task
+
+# The squared t statistic that a box needs, once the terms already held have had their say.
+TUNE = {"bar": 12.0}
+_MOST_EDGES = 4
+_MOST_PER_STEP = 8
+_FEWEST_ROWS = 10
+
+
+@dataclass(frozen=True, order=True)
+class Edge:
+    """The rows above, or else at or below, a bin of one predictor."""
+
+    column: int
+    above: bool
+    cut: int
+
+    def holds(self, features: FoldFeatures, rows: slice) -> Bools:
+        """Return which rows are on this side."""
+        bins = features.bins[self.column, rows]
+        return bins > self.cut if self.above else bins <= self.cut
+
+
+@dataclass(frozen=True)
+class Box:
+    """The indicator of the rows inside all of some edges."""
+
+    edges: tuple[Edge, ...]
+
+    @property
+    def columns(self) -> tuple[int, ...]:
+        """The predictors that it reads."""
+        return tuple(edge.column for edge in self.edges)
+
+    def holds(self, features: FoldFeatures, rows: slice) -> Bools:
+        """Return which rows are inside."""
+        return np.logical_and.reduce([edge.holds(features, rows) for edge in self.edges])
+
+    def values(self, features: FoldFeatures, rows: slice) -> Floats:
+        """Return the term's columns, as (k, n_rows)."""
+        return self.holds(features, rows)[None].astype(float)
+
+
+def propose(task: Task, target: Floats, weights: Floats) -> list[Box]:
+    """Return the boxes that a few unshrunken trees find in `target`."""
+    boxes = {
+        _tidy(path[start:]): None
+        for tree in grow_trees(task, target, weights)
+        for path in _paths(tree, ())
+        # Edges near the root often belong to another box.
+        for start in range(max(0, len(path) - _MOST_EDGES), len(path))
+    }
+    return list(boxes)
+
+
+def _paths(node: dict[str, Any], path: tuple[Edge, ...]) -> Iterator[tuple[Edge, ...]]:
+    if "split_feature" in node:
+        for child, above in (("left_child", False), ("right_child", True)):
+            longer = (*path, Edge(node["split_feature"], above, int(node["threshold"])))
+            yield longer
+            yield from _paths(node[child], longer)
+
+
+def _tidy(edges: tuple[Edge, ...]) -> Box:
+    """Keep the last, tightest edge on each side of a predictor; a lone edge faces up."""
+    kept = sorted({(edge.column, edge.above): edge for edge in edges}.values())
+    if len(kept) == 1:
+        kept = [Edge(kept[0].column, True, kept[0].cut)]
+    return Box(tuple(kept))
+
+
+def select(
+    features: FoldFeatures,
+    boxes: list[Box],
+    residual: Floats,
+    weights: Floats,
+    matrix: Floats,
+    solve: Callable[[Floats], Floats],
+) -> list[Box]:
+    """Pick boxes one by one for what they add to `matrix`, whose ridge system `solve` solves."""
+    rows, clusters = slice(features.n_train), features.rows.clusters
+    inside = np.array([box.holds(features, rows) for box in boxes], dtype=np.float32)
+    counts = inside.sum(axis=1)
+    cross = (inside @ (matrix * weights).astype(np.float32).T).astype(float)
+    projection = solve(cross.T).T
+    size = inside @ weights.astype(np.float32)
+    unexplained = size - np.einsum("ij,ij->i", cross, projection)
+    usable = np.minimum(counts, len(weights) - counts) >= _FEWEST_ROWS
+    # A box with more edges was picked from more candidates.
+    cost = np.array([4.0 * (len(box.edges) - 1) for box in boxes])
+    chosen: list[Box] = []
+    directions: list[Floats] = []
+    while len(chosen) < _MOST_PER_STEP:
+        noise = np.sum((weights * residual) ** 2) / weights.sum()
+        score = inside @ (weights * residual).astype(np.float32)
+        gain = score**2 / (np.maximum(unexplained, 1e-3 * size) * noise + 1e-30) - cost
+        best = int(np.argmax(np.where(usable, gain, 0)))
+        if not usable[best] or gain[best] < TUNE["bar"]:
+            break
+        usable[best] = False
+        new = inside[best] - projection[best] @ matrix
+        for direction in directions:
+            new -= direction * ((weights * new) @ direction)
+        parts = weights * new * residual
+        parts = parts if clusters is None else np.bincount(clusters, parts)
+        if parts.sum() ** 2 <= TUNE["bar"] * (parts @ parts):
+            continue
+        direction = new / np.sqrt((weights * new) @ new)
+        residual = residual - direction * ((weights * residual) @ direction)
+        unexplained -= (inside @ (weights * direction).astype(np.float32)) ** 2
+        chosen.append(boxes[best])
+        directions.append(direction)
+    return chosen
+
+
+def sharpen(features: FoldFeatures, box: Box, height: float, rest: Floats, weights: Floats) -> Box:
+    """Move each edge to where a jump of `height` best fits `rest`, which excludes this box."""
+    rows, edges = slice(features.n_train), list(box.edges)
+    gain = weights * height * (2 * rest - height)
+    for i, edge in enumerate(edges):
+        others = edges[:i] + edges[i + 1 :]
+        inside = Box(tuple(others)).holds(features, rows) if others else rows
+        below = np.cumsum(np.bincount(features.bins[edge.column, rows][inside], gain[inside]))
+        if len(below) > 1:
+            total = below[-1] - below[:-1] if edge.above else below[:-1]
+            # Of cuts with no training row between them, take the middle one.
+            tied = np.flatnonzero(total == total.max())
+            edges[i] = Edge(edge.column, edge.above, int(tied[len(tied) // 2]))
+    return Box(tuple(edges))
