@@ -84,7 +84,7 @@ def _body(panel: Panel) -> list[str]:
         else:
             style += "max-width:32em;overflow-wrap:break-word"
         tag, scope = ("th", ' scope="row"') if j < panel.stubs else ("td", "")
-        contents = _numbers(cells) if align == "d" else map(escape, cells)
+        contents = _numbers(panel, j) if align == "d" else map(escape, cells)
         columns.append([_cell(tag, content, style, scope) for content in contents])
     rows = [
         f'<tr style="background:none{f";border-top:{_THIN}" * (i in panel.rules)}">'
@@ -108,14 +108,15 @@ def _pairs(panel: Panel) -> list[str]:
     return ["<tbody>", *rows, "</tbody>"]
 
 
-def _numbers(cells: Sequence[str]) -> list[str]:
+def _numbers(panel: Panel, j: int) -> list[str]:
     """Line up decimal points, by giving the two halves of each number boxes of equal width."""
+    cells = column(panel, j)
     if intervals := aligned_intervals(cells):
         return [
             f"[{_blank(a)}{_signed(low)}, {_blank(b)}{_signed(high)}]"
             for a, low, b, high in intervals
         ]
-    parts = [halves(number) if number else None for number in aligned_numbers(cells)]
+    parts = [halves(number) if number else None for number in aligned_numbers(panel, j)]
     left, right = (max((_room(part[k]) for part in parts if part), default=0) for k in (0, 1))
     box = '<span style="display:inline-block;width:{:.1f}ch;text-align:{}">{}</span>'
     drawn = []

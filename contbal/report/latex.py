@@ -19,6 +19,8 @@ from contbal.report.panel import Panel
 _SIZES = {"small": (35.5, 37), "footnotesize": (38.7, 43), "scriptsize": (42.2, 53)}
 _ARTICLE_INCHES = 4.8
 _NARROWEST = 24.0
+# Straight quotes would print as two closing ones.
+_QUOTED = re.compile(r"""(?<![^ ])(['"`])(\S(?:.*?\S)??)\1(?![^ .,;:])""")
 
 
 def draw(
@@ -98,6 +100,7 @@ def _paginate(blocks: Sequence[Tabular], limit: float, note_lines: float) -> lis
 
 def _paragraph(text: str, line: float, unicode: bool) -> str:
     """Write running text in which even a very long name can break."""
+    text = _QUOTED.sub(lambda m: ("“{}”" if m[1] == '"' else "‘{}’").format(m[2]), text)
     words = (wrap(word, line / 2, tex.width) for word in text.split(" "))
     chunks = " ".join("\n".join(pieces) for pieces in words).split("\n")
     return r"\hfil\penalty0\hfilneg{}".join(tex.prose(chunk, unicode) for chunk in chunks)

@@ -86,10 +86,11 @@ def tabulars(panel: Panel, line: float, unicode: bool) -> Iterator[Tabular]:
 
 
 def _title(panel: Panel, columns: int, line: float, unicode: bool) -> list[str]:
-    return [
+    lines = [
         _across(columns, "@{}l@{}", rf"\textit{{{tex.escape(text, unicode)}}}") + _END
         for text in (wrap(panel.title, line * 0.88, tex.width) if panel.title else [])
     ]
+    return lines + [r"\addlinespace[.3ex]"] * bool(lines)
 
 
 def _across(columns: int, alignment: str, content: str) -> str:
@@ -98,22 +99,22 @@ def _across(columns: int, alignment: str, content: str) -> str:
 
 def _pairs(panel: Panel, line: float, unicode: bool) -> Tabular:
     key = min(max(tex.width(row[0]) for row in panel.rows), line / 3)
-    half = line / 2 - key - 2 * GAP
+    half = line / 2 - key - 3 * GAP
     groups = []
     for pairs in pair_up(panel, lambda row: tex.width(row[0]) <= key and tex.width(row[1]) <= half):
         if len(pairs) == 2:
             groups.append([" & ".join(tex.prose(c, unicode) for c in pairs[0] + pairs[1]) + _END])
             continue
-        stacks = map(wrap, pairs[0], (key, line - key - 2 * GAP), [tex.width] * 2)
+        stacks = map(wrap, pairs[0], (key, line - key - 3 * GAP), [tex.width] * 2)
         groups.append(
             [
                 f"{tex.prose(name, unicode)} & {_across(3, 'l@{}', tex.prose(text, unicode))}{_END}"
                 for name, text in zip_longest(*stacks, fillvalue="")
             ]
         )
-    value = rf"p{{{half:.1f}em}}"
+    pair = rf"l@{{\hspace{{{2 * GAP}em}}}}p{{{half:.1f}em}}"
     # An empty fifth column takes up the slack.
-    columns = rf"@{{}}l{value}l{value}@{{\extracolsep{{\fill}}}}l@{{}}"
+    columns = rf"@{{}}{pair}{pair}@{{\extracolsep{{\fill}}}}l@{{}}"
     return Tabular(columns, _title(panel, 4, line, unicode), groups)
 
 
@@ -131,7 +132,7 @@ def _columns(panel: Panel, unicode: bool) -> list[_Column]:
     for j, align in enumerate(panel.align):
         cells, letter = column(panel, j), side(panel, j)
         if align == "d":
-            numbers, body, stars = _line_up(cells, letter == "c", unicode)
+            numbers, body, stars = _line_up(panel, j, unicode)
         else:
             numbers, body, stars = [], max(map(tex.width, cells), default=0), 0.0
         firm = body if align == "d" else min(body, 9)
@@ -142,15 +143,16 @@ def _columns(panel: Panel, unicode: bool) -> list[_Column]:
     return columns
 
 
-def _line_up(cells: Sequence[str], centred: bool, unicode: bool) -> tuple[list[str], float, float]:
+def _line_up(panel: Panel, j: int, unicode: bool) -> tuple[list[str], float, float]:
     """Pad numbers with invisible digits. Return them, their width and the room for stars."""
+    cells, centred = column(panel, j), side(panel, j) == "c"
     if intervals := aligned_intervals(cells):
         padded = [
             f"{{[}}{_phantom(a)}{tex.number(low)}, {_phantom(b)}{tex.number(high)}]"
             for a, low, b, high in intervals
         ]
         return padded, max(tex.number_width("[{}{}, {}{}]".format(*i)) for i in intervals), 0.0
-    matches = [None if m and m["exponent"] else m for m in aligned_numbers(cells)]
+    matches = [None if m and m["exponent"] else m for m in aligned_numbers(panel, j)]
     whole = max((m["whole"] for m in matches if m), key=len, default="")
     fraction = max((m["fraction"] or "" for m in matches if m), key=len, default="")
     written, widths, stars = [], [0.0], [0]

@@ -87,8 +87,11 @@ def prose(text: str, unicode: bool = False) -> str:
     for i, part in enumerate(parts):
         if i % 2 == 0:
             parts[i] = escape(part, unicode)
+        elif part == "-":
+            parts[i] = "$-$"
         else:
-            parts[i] = re.sub(r"(\*+) ", r"^{\1}\\,", f"${part}$")
+            marks, level = part.split(" ")
+            parts[i] = rf"${{^{{{marks}}}\,{level}}}$"
     return "".join(parts)
 
 

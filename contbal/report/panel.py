@@ -42,7 +42,8 @@ class Panel:
     stubs : int, default 1
         How many leading columns are labels, to repeat when a wide block is split.
     rules : iterable of int, optional
-        The positions of the rows that have a line above them.
+        The positions of the rows that have a line above them. Below the last line is the foot,
+        for counts and the like, whose numbers do not line up with those above.
     notes : iterable of str, optional
         Sentences about this block alone. They are set beneath the whole table.
 
@@ -183,24 +184,14 @@ def side(panel: Panel, index: int) -> str:
     """Return "l", "c" or "r": where a column's cells sit once its numbers are lined up."""
     if panel.align[index] != "d":
         return panel.align[index]
-    return "c" if _is_centred(column(panel, index)) else "r"
+    # The columns of a regression table are centred, and other numbers are flush right.
+    return "c" if any(cell.endswith(("*", ")", "]")) for cell in column(panel, index)) else "r"
 
 
-def _is_centred(cells: Iterable[str]) -> bool:
-    """Tell whether a column of numbers is that of a regression table, which is set centred."""
-    return any(cell.endswith(("*", ")", "]")) for cell in cells)
-
-
-def aligned_numbers(cells: Sequence[str]) -> list[re.Match[str] | None]:
-    """Parse the cells that line up on the decimal point; the others are None.
-
-    Counts under coefficients are left out, since lining them up pushes the column askew.
-    """
-    centred = _is_centred(cells)
-    return [
-        None if centred and cell.replace(",", "").isdigit() else NUMBER.fullmatch(cell)
-        for cell in cells
-    ]
+def aligned_numbers(panel: Panel, index: int) -> list[re.Match[str] | None]:
+    """Parse the cells of a column that line up on the decimal point; the others are None."""
+    foot = max(panel.rules, default=len(panel.rows))
+    return [NUMBER.fullmatch(row[index]) if i < foot else None for i, row in enumerate(panel.rows)]
 
 
 def aligned_intervals(cells: Sequence[str]) -> list[tuple[str, str, str, str]]:

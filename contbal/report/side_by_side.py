@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from contbal.exceptions import OptionError, check_choice
-from contbal.report import fitted, table_rows
+from contbal.report import fitted, population_rows, table_rows
 from contbal.report.model import Summary
 from contbal.report.numbers import STAR_LEVELS, format_level, star_legend
 from contbal.report.panel import Panel, sentences
@@ -112,7 +112,7 @@ def table(
         or a function of a result. True and False print as Yes and No.
     target_population : bool or list of str, default False
         Add a panel of the controls' means in each contbal column's target population. True shows
-        the controls that shift most, and a list shows those named.
+        the controls that shift most, and a list or formula shows those named.
     title : str, optional
         The heading, and the default caption.
     notes : str or list of str, optional
@@ -140,6 +140,7 @@ def table(
     _check(alpha, decimals, labels=labels, extra_rows=extra_rows)
     check_choice(below, ("se", "ci", "both"), "`below` option")
     levels, labels = _levels(stars), labels or {}
+    wants_population = target_population is not False and target_population is not None
     columns, absent = fitted.read(results, alpha)
     if names is not None:
         named = zip(columns, table_rows.one_each(names, columns, "`names`"), strict=True)
@@ -164,11 +165,14 @@ def table(
     estimates = Panel(
         rows + foot,
         header=filter(any, header),
-        title="Estimates" if target_population else None,
+        title="Estimates" if wants_population else None,
         rules=[len(rows)],
         notes=[*_legend(below, alpha, levels), *_cautions(columns), *absent],
     )
     panels = [estimates]
+    if wants_population:
+        variables = None if isinstance(target_population, bool) else target_population
+        panels.append(population_rows.beside_estimates(columns, variables, labels))
     every_note = [*(note for panel in panels for note in panel.notes), *sentences(notes)]
     return Table(title, panels, every_note, _numbers(columns, terms))
 

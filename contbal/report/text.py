@@ -77,7 +77,7 @@ def _cells(panel: Panel, j: int) -> list[str]:
         return cells
     if intervals := aligned_intervals(cells):
         return [f"[{' ' * len(a)}{low}, {' ' * len(b)}{high}]" for a, low, b, high in intervals]
-    parts = [halves(number) if number else None for number in aligned_numbers(cells)]
+    parts = [halves(number) if number else None for number in aligned_numbers(panel, j)]
     left, right = (max((len(part[k]) for part in parts if part), default=0) for k in (0, 1))
     return [
         part[0].rjust(left) + part[1].ljust(right) if part else cell

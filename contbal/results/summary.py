@@ -1,10 +1,11 @@
 """What the summary of a result, or of a comparison, says."""
 
-from collections.abc import Iterable
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from contbal.exceptions import ContbalError
 from contbal.report import (
     Panel,
     Summary,
@@ -14,6 +15,7 @@ from contbal.report import (
     format_level,
     format_number,
     format_pvalue,
+    population_rows,
     star_legend,
     stars,
 )
@@ -23,6 +25,8 @@ if TYPE_CHECKING:
     from contbal.results.comparison import Comparison
 
 _FIT_COLUMNS = ("learner", "rmse", "r2")
+_EQUAL_WEIGHTS = "1"
+_THE_SAMPLE = "The sample itself: every unit has the same weight."
 
 
 def summarize(result: "Results", *, alpha: float = 0.05) -> Summary:
@@ -30,6 +34,7 @@ def summarize(result: "Results", *, alpha: float = 0.05) -> Summary:
     panels = [_header(result), _coefficients(result, alpha)]
     if (fit := result._held_out_fit()) is not None:
         panels.append(_held_out(fit))
+    panels.append(_if_possible(_population, result))
     return Summary(result._title, panels, [*_legend(result.pvalues), *result.notes])
 
 
@@ -53,7 +58,7 @@ def summarize_comparison(comparison: "Comparison", *, alpha: float = 0.05) -> Su
     )
     return Summary(
         f"Effect of {sample.treatment_name} on {sample.outcome_name}",
-        [estimates],
+        [estimates, _if_possible(_populations, comparison)],
         [_rows_sentence(fits[0]), *estimates.notes, *comparison.notes],
     )
 
@@ -136,13 +141,67 @@ def _held_out(fit: pd.DataFrame) -> Panel:
     )
 
 
+def _if_possible(make: Callable[[Any], Panel], source: Any) -> Panel:
+    """Make a panel that may need further fits, whose failure must not hide the estimate."""
+    try:
+        return make(source)
+    except ContbalError as error:
+        return Panel([[f"Not available: {error}"]], title=population_rows.TITLE)
+
+
+def _population(result: Any) -> Panel:
+    if result._stratum_weight == _EQUAL_WEIGHTS:
+        return Panel([[_THE_SAMPLE]], title=population_rows.TITLE)
+    means, totals = population_rows.split(result.target_population())
+    chosen, notes = population_rows.largest_shifts(means[["shift"]])
+    rows = [
+        [name, *population_rows.mean_cells([sample, target], [shift]), _decimals(shift, 2)]
+        for name, sample, target, shift in means.iloc[chosen].itertuples()
+    ]
+    foot = [[*row, ""] for row in population_rows.total_rows(totals[["sample", "target"]])]
+    return Panel(
+        rows + foot,
+        header=["Mean of" if rows else "", "Sample", "Target", "Shift in SDs"],
+        title=population_rows.TITLE,
+        rules=[len(rows)],
+        notes=[f"The target population weights each unit by {result._stratum_weight}.", *notes],
+    )
+
+
+def _populations(comparison: "Comparison") -> Panel:
+    tilted = {name: f for name, f in comparison.items() if f._stratum_weight != _EQUAL_WEIGHTS}
+    if not tilted:
+        return Panel([[_THE_SAMPLE]], title=population_rows.TITLE)
+    means, totals = population_rows.split(comparison.target_population()[["sample", *tilted]])
+    shifts = comparison.target_population(standardize=True)[list(tilted)]
+    chosen, notes = population_rows.largest_shifts(shifts)
+    rows = [
+        [means.index[i], *population_rows.mean_cells(list(means.iloc[i]), list(shifts.iloc[i]))]
+        for i in chosen
+    ]
+    explanation = population_rows.EXPLANATION
+    if equal := [fit._label for name, fit in comparison.items() if name not in tilted]:
+        explanation += f" For {' and '.join(equal)}, the target is the sample."
+    return Panel(
+        rows + population_rows.total_rows(totals),
+        header=[
+            ["", "Sample", *(fit._label for fit in tilted.values())],
+            ["Weight g(x)", _EQUAL_WEIGHTS, *(fit._stratum_weight for fit in tilted.values())],
+        ],
+        title=population_rows.TITLE,
+        rules=[len(rows)],
+        notes=[explanation, *notes],
+    )
+
+
 def _rows_sentence(result: "Results") -> str:
     sample = result._sample
-    parts = [f"Rows used: {format_count(sample.n)}"]
-    parts += [f"dropped: {dropped}"] if (dropped := _dropped(result)) else []
-    parts.append(f"controls: {_controls(result)}")
-    parts += [f"weights: {sample.weights_name or 'given'}"] * (sample.weights is not None)
-    return "; ".join(parts) + "."
+    sentence = f"N = {format_count(sample.n)}. Controls: {_controls(result)}."
+    if dropped := _dropped(result):
+        sentence += f" Rows dropped: {dropped}."
+    if sample.weights is not None:
+        sentence += f" Sampling weights: {sample.weights_name or 'given'}."
+    return sentence
 
 
 def _methods(fits: Iterable["Results"]) -> list[str]:
@@ -153,7 +212,7 @@ def _methods(fits: Iterable["Results"]) -> list[str]:
             values = methods.setdefault(fit._method, {}).setdefault(key.lower(), {})
             values.update(dict.fromkeys(value.split(", ") if key == "Learner" else [value]))
     return [
-        f"{method} " + "; ".join(f"{key}: {', '.join(of)}" for key, of in options.items()) + "."
+        f"{method}: " + "; ".join(f"{key} {', '.join(of)}" for key, of in options.items()) + "."
         for method, options in methods.items()
     ]
 
