@@ -1,0 +1,1 @@
+"""Hirano and Imbens's generalized propensity score (GPS), on arrays."""
