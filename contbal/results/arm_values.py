@@ -1,0 +1,125 @@
+"""The per-row quantities behind the results of overlap weights."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from contbal import arm_scores, inference
+from contbal._typing import Floats
+from contbal.arm_inference import combine_contrasts
+from contbal.arm_scores import Arms, column
+from contbal.estimands import ESTIMANDS
+from contbal.inference import Estimate
+from contbal.nuisance.arms import ARM_NUISANCES, ArmRegressions
+from contbal.nuisance.choice import choose
+from contbal.nuisance.crossfit import Split, crossfit
+from contbal.nuisance.descriptive import descriptive_split
+from contbal.nuisance.fold_fit import Plan
+from contbal.nuisance.values import Nuisance
+from contbal.results.dml import DMLResults
+from contbal.scores import Score
+
+
+class ArmValues(DMLResults):
+    """Scores and weights, from nuisances by arm or from those of a dose of 0 or 1."""
+
+    @property
+    def _as_dose(self) -> bool:
+        """Whether two arms were fitted as a dose, so that the nuisances are those of `wade`."""
+        return "outcome_mean" in self._nuisances[0]
+
+    def _score(self, nuisance: Nuisance) -> Score:
+        if not self._as_dose:
+            return arm_scores.contrasts(self._sample, Arms.read(self._sample, nuisance))
+        score = ESTIMANDS[self.estimand].score(self._sample, nuisance)
+        return replace(score, a=score.a[:, None])
+
+    def _combine(self, splits: Sequence[Estimate]) -> Estimate:
+        return combine_contrasts(splits, len(self._sample.arms))
+
+    def _averaged(self, of_split: Callable[[Nuisance], Floats]) -> Floats:
+        return sum(map(of_split, self._nuisances), np.zeros(self.nobs)) / len(self._nuisances)
+
+    def _descriptive_split(self) -> Split:
+        return descriptive_split(self._sample, self._settings.seed, self._nuisances[0].folds)
+
+    def _split_weights(self, split: Nuisance) -> Floats:
+        """Return h / e_D. With two arms that is ω·|D − e|, signed in case e strays past 0 or 1."""
+        sample = self._sample
+        if not self._as_dose:
+            return arm_scores.balancing_weights(sample, Arms.read(sample, split))
+        size = (2 * sample.treatment - 1) * (sample.treatment - split["treatment_mean"])
+        return size / split["variance"] if "variance" in split else size
+
+    def _balancing_weights(self) -> Floats:
+        """Return h / e_D averaged over the splits, without sampling weights."""
+        return self._averaged(self._split_weights)
+
+    def _population_weights(self) -> Floats:
+        if not self._as_dose:
+            splits = (Arms.read(self._sample, split) for split in self._nuisances)
+            return np.mean([arm_scores.tilt(s.propensities, s.variances) for s in splits], axis=0)
+        if self.estimand == "general":
+            return self._later("stratum_weight", "square_by_controls", self._variance_weights)
+        e = self._averaged(lambda split: split["treatment_mean"])
+        return np.maximum(e * (1 - e), 1e-12)
+
+    def _variance_weights(self) -> Floats:
+        """Return (h / e_D)²·σ_D², whose mean given the controls is h."""
+        return self._averaged(lambda s: self._split_weights(s) ** 2 * self._own_variance(s))
+
+    def _own_variance(self, split: Nuisance) -> Floats:
+        if self._as_dose:
+            return split["variance"] if "variance" in split else np.ones(self.nobs)
+        variances = Arms.read(self._sample, split).variances
+        return np.ones(self.nobs) if variances is None else self._own(variances)
+
+    def _own(self, values: Floats) -> Floats:
+        return arm_scores.own(values, arm_scores.codes(self._sample))
+
+    def _squared_residuals(self) -> Floats:
+        return self._averaged(lambda split: self._residual(split) ** 2)
+
+    def _residual(self, split: Nuisance) -> Floats:
+        """Return r = Y − μ."""
+        if "response" in split:
+            return self._sample.outcome - split["response"]
+        return self._sample.outcome - self._own(self._means(split))
+
+    def _means(self, split: Nuisance) -> Floats:
+        """Return each arm's mean as (n, J). A dose's fit lacks them, so they are fitted once."""
+        sample = self._sample
+        if not self._as_dose:
+            return Arms.read(sample, split).means
+        wanted = tuple(column("response", arm) for arm in sample.arms)
+        if wanted[0] not in self._fitted_later:
+            e = np.clip(self._averaged(lambda split: split["treatment_mean"]), 1e-3, 1 - 1e-3)
+            names = (column("treatment_mean", arm) for arm in sample.arms)
+            supplied = dict(zip(names, (1 - e, e), strict=True))
+            plan = Plan(sample, choose("auto", ARM_NUISANCES), wanted, supplied)
+            splits = [self._descriptive_split()]
+            (fitted,) = crossfit(ArmRegressions, plan, splits, n_jobs=1, progress=False)
+            self._fitted_later.update(fitted.predictions)
+        return np.column_stack([self._fitted_later[name] for name in wanted])
+
+    def _tilted_means(self) -> Estimate:
+        """Return the arms' means in the target population, whose differences are `params`."""
+        n_arms = len(self._sample.arms)
+        to_centred = arm_scores.pairwise(n_arms).T / n_arms
+        levels, splits = [], []
+        for split, contrasts in zip(self._nuisances, self._scores, strict=True):
+            # The score of the mean of the arms' means, to which each arm's departure is added.
+            means = self._means(split)
+            noise = self._split_weights(split) * (self._sample.outcome - self._own(means))
+            level = contrasts.b * means.mean(axis=1) + noise / n_arms
+            a = level[:, None] + contrasts.a @ to_centred.T
+            splits.append(inference.solve(Score(a=a, b=contrasts.b), self._sample))
+            levels.append(splits[-1].params.mean())
+        params = np.median(levels) + to_centred @ self._estimate.params
+        variances = np.median([s.se**2 + (s.params - params) ** 2 for s in splits], axis=0)
+        return Estimate(params, np.diag(variances), self._estimate.df)
+
+    def _fit_the_rest(self) -> None:
+        super()._fit_the_rest()
+        self._means(self._nuisances[0])

@@ -1,0 +1,245 @@
+"""The result of `overlap(...).fit()`."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from contbal import arm_scores, inference
+from contbal.arm_scores import Arms
+from contbal.diagnostics import arm_balance
+from contbal.diagnostics.held_out import held_out_fit
+from contbal.nuisance.crossfit import mean_shares
+from contbal.nuisance.values import Nuisance
+from contbal.results.arm_values import ArmValues
+from contbal.results.coefficients import check_alpha
+from contbal.results.population import ColumnNames, read_columns
+from contbal.results.sensitivity import Sensitivity
+from contbal.results.subgroups import Subgroups
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from statsmodels.stats.contrast import ContrastResults
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class OverlapResults(ArmValues, Subgroups, Sensitivity):
+    """The fitted contrasts between a treatment's arms. "b - a" is b's mean less a's.
+
+    All the contrasts are for one target population, so they add up, and with J arms their
+    covariance matrix has rank J − 1.
+
+    Examples
+    --------
+    >>> import contbal as cb
+    >>> data = cb.simulate.design("general").draw(300)
+    >>> data["arm"] = ["a", "b", "c"] * 100
+    >>> list(cb.overlap("y ~ arm | x1", data).fit(repeats=1).params.index)
+    ['b - a', 'c - a', 'c - b']
+    """
+
+    def joint_test(self) -> "ContrastResults":
+        """Test that all the arms have the same mean in the target population.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+            As from `wald_test`: χ² with J − 1 degrees of freedom or, with clusters, F.
+
+        Examples
+        --------
+        >>> import contbal as cb
+        >>> data = cb.simulate.design("general").draw(300).assign(arm=["a", "b", "c"] * 100)
+        >>> cb.overlap("y ~ arm | x1", data).fit(repeats=1).joint_test().df_denom
+        2
+        """
+        # The contrasts with the first arm come first, and imply the others.
+        return self.wald_test(np.eye(len(self._sample.arms) - 1, len(self._names)))
+
+    def arm_means(self, *, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the target population's mean outcome under each arm.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the level of the intervals.
+
+        Returns
+        -------
+        DataFrame
+            By arm: `estimate`, `std_error`, `lower` and `upper`; the arm's `rows`, and Kish's
+            `effective_rows` after weighting. The estimates' differences are `params`.
+
+        Examples
+        --------
+        >>> import contbal as cb
+        >>> data = cb.simulate.design("general").draw(300).assign(arm=["a", "b", "c"] * 100)
+        >>> cb.overlap("y ~ arm | x1", data).fit(repeats=1).arm_means()["rows"].tolist()
+        [100, 100, 100]
+        """
+        sample, critical = self._sample, self._distribution.isf(check_alpha(alpha) / 2)
+        means, weights = self._tilted_means(), sample.row_weights * self._balancing_weights()
+        columns = {
+            "estimate": means.params,
+            "std_error": means.se,
+            "lower": means.params - critical * means.se,
+            "upper": means.params + critical * means.se,
+            "rows": np.bincount(arm_scores.codes(sample)),
+            "effective_rows": arm_balance.effective_sizes(sample, weights),
+        }
+        return pd.DataFrame(columns, pd.Index(sample.arms, name="arm"))
+
+    def balance(self, columns: ColumnNames = None, *, data: Any = None) -> pd.DataFrame:
+        """Return each variable's mean in each arm, before and after weighting.
+
+        Parameters
+        ----------
+        columns, data
+            As in `target_population`. By default, the controls.
+
+        Returns
+        -------
+        DataFrame
+            By variable and arm: `mean_before` and `mean_after`; and `before` and `after`, their
+            distances from the average of the arms' means. Both distances are in the same unit,
+            the variable's standard deviation within arms before weighting, so the difference
+            between two arms' distances is their standardised mean difference.
+
+        Examples
+        --------
+        >>> import contbal as cb
+        >>> data = cb.simulate.design("general").draw(300).assign(arm=["a", "b", "c"] * 100)
+        >>> cb.overlap("y ~ arm | x1 + x2", data).fit(repeats=1).balance().shape
+        (6, 4)
+        """
+        sample = self._sample
+        values, names = read_columns(self.model, columns, data)
+        spreads = arm_balance.spreads_within_arms(sample, values)[:, None]
+        means = {
+            when: arm_balance.means_by_arm(sample, values, sample.row_weights * weights)
+            for when, weights in (("before", 1.0), ("after", self._balancing_weights()))
+        }
+        table = {f"mean_{when}": of.ravel() for when, of in means.items()}
+        for when, of in means.items():
+            table[when] = ((of - of.mean(axis=1, keepdims=True)) / spreads).ravel()
+        index = pd.MultiIndex.from_product([names, sample.arms], names=["variable", "arm"])
+        return pd.DataFrame(table, index)
+
+    def plot_balance(
+        self, columns: ColumnNames = None, *, data: Any = None, ax: "Axes | None" = None
+    ) -> "Axes":
+        """Plot each variable's widest standardised gap between two arms, before and after.
+
+        Parameters
+        ----------
+        columns, data
+            As in `balance`. Of more than 25 variables, the least balanced are drawn.
+        ax : matplotlib.axes.Axes, optional
+
+        Examples
+        --------
+        >>> import contbal as cb
+        >>> data = cb.simulate.design("general").draw(300).assign(arm=["a", "b", "c"] * 100)
+        >>> ax = cb.overlap("y ~ arm | x1 + x2", data).fit(repeats=1).plot_balance()
+        """
+        from contbal.report.plots.arms import plot_arm_balance
+
+        table = self.balance(columns, data=data)[["before", "after"]]
+        by_variable = table.groupby(level="variable", sort=False)
+        gaps = (by_variable.max() - by_variable.min()).set_axis(["Unweighted", "Weighted"], axis=1)
+        return plot_arm_balance(gaps, self._sample.treatment_name, ax)
+
+    def weights(self) -> pd.DataFrame:
+        """Return each row's weights, averaged over the splits, on the index of the rows used.
+
+        Returns
+        -------
+        DataFrame
+            The row's `arm`; its `balancing` weight h / e, which adds up to one in each arm; and
+            its `population` weight h, which adds up to one in all. Both include sampling weights.
+
+        Examples
+        --------
+        >>> import contbal as cb
+        >>> data = cb.simulate.design("general").draw(300).assign(arm=["a", "b", "c"] * 100)
+        >>> list(cb.overlap("y ~ arm | x1", data).fit(repeats=1).weights())
+        ['arm', 'balancing', 'population']
+        """
+        sample, arm = self._sample, arm_scores.codes(self._sample)
+        balancing = sample.row_weights * self._balancing_weights()
+        tilt = sample.row_weights * self._population_weights()
+        columns = {
+            "arm": pd.Categorical.from_codes(arm, list(sample.arms)),
+            "balancing": balancing / np.bincount(arm, balancing)[arm],
+            "population": tilt / tilt.sum(),
+        }
+        return pd.DataFrame(columns, self._source.index)
+
+    def influence(self) -> pd.DataFrame:
+        """Return about how much each row raises each contrast, averaged over the splits.
+
+        Returns
+        -------
+        DataFrame
+            A column for each contrast, in the outcome's units, on the index of the rows used.
+            Dropping a row, with the nuisances held fixed, lowers the estimate by about its value.
+
+        Examples
+        --------
+        >>> import contbal as cb
+        >>> data = cb.simulate.design("general").draw(300).assign(arm=["a", "b", "c"] * 100)
+        >>> cb.overlap("y ~ arm | x1", data).fit(repeats=1).influence().shape
+        (300, 3)
+        """
+        total = sum(inference.solve_ratio(score, self._sample)[1] for score in self._scores)
+        return pd.DataFrame(total / len(self._scores), self._source.index, self._names)
+
+    def nuisance_fit(self) -> pd.DataFrame:
+        """Return how well each nuisance predicts rows that it did not see, averaged over splits.
+
+        Returns
+        -------
+        DataFrame
+            By nuisance: its `learner`, `rmse`, `r2`, and a column for the weight of each member
+            of the default stack. An arm's mean and variance are judged on that arm's rows.
+
+        Examples
+        --------
+        >>> import contbal as cb
+        >>> data = cb.simulate.design("general").draw(300).assign(arm=["a", "b", "c"] * 100)
+        >>> list(cb.overlap("y ~ arm | x1", data).fit(repeats=1).nuisance_fit().index[2:4])
+        ['treatment_mean[c]', 'response[a]']
+        """
+        fits = [self._errors(split) for split in self._nuisances]
+        rows = {}
+        for name in fits[0]:
+            rmse, r2 = np.mean([fit[name] for fit in fits], axis=0)
+            shares = mean_shares([split.members.get(name, {}) for split in self._nuisances])
+            rows[name] = {"learner": self._settings.learners[name], "rmse": rmse, "r2": r2} | shares
+        return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="nuisance"))
+
+    def _errors(self, split: Nuisance) -> dict[str, tuple[float, float]]:
+        if self._as_dose:
+            return held_out_fit(self._sample, split, weighted=self.estimand == "general")
+        return arm_balance.held_out_fit(self._sample, Arms.read(self._sample, split))
+
+    def _held_out_fit(self) -> pd.DataFrame:
+        return self.nuisance_fit()
+
+    @property
+    def _title(self) -> str:
+        return "Contrasts under overlap weights"
+
+    @property
+    def _label(self) -> str:
+        return self.estimand.capitalize()
+
+    @property
+    def _description(self) -> str:
+        text = "average contrasts, weighted toward units that could be in any arm"
+        return f"{text} and have a precise outcome" if self.estimand == "general" else text
+
+    @property
+    def _stratum_weight(self) -> str:
+        return "1/Σ(σ²/e)" if self.estimand == "general" else "1/Σ(1/e)"
