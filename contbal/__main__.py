@@ -18,22 +18,21 @@ visits in a year (mdvis).
 >>> import contbal as cb
 >>> rand = cb.datasets.load_rand()
 >>> controls = "{_CONTROLS}"
->>> model = cb.wade(f"mdvis ~ lncoins | {{controls}}", rand)
->>> fits = model.compare(["homoskedastic", "general"])
->>> fits["homoskedastic"].summary()"""
+>>> fit = cb.wade(f"mdvis ~ lncoins | {{controls}}", rand).fit()
+>>> fit.summary()"""
 
 _BESIDE_OLS = """
-The "general" estimand leans on people whose visits are easiest to predict, so
-it is the effect for a different population. Here are both, beside OLS.
+The target population says whose effect this is: people count for more where
+the controls leave their share of the bill most varied. Here it is beside OLS.
 
 >>> import statsmodels.formula.api as smf
 >>> ols = smf.ols(f"mdvis ~ lncoins + {controls}", rand).fit(cov_type="HC1")
->>> cb.table([ols, fits], keep="lncoins", target_population=True)"""
+>>> cb.table([ols, fit], keep="lncoins")"""
 
 _CLOSING = """
 Add .as_latex() to either table to paste it into a paper. This extract follows
-people over several years without naming them, so its errors are too small; in
-your own panel, pass cluster="person"."""
+people over several years without naming them, so its standard errors are too
+small; in your own panel, pass cluster="person"."""
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -49,14 +48,14 @@ def main(arguments: list[str] | None = None) -> None:
 
     print(_INTRODUCTION, flush=True)
     rand = load_rand()
-    fits = cb.wade(f"mdvis ~ lncoins | {_CONTROLS}", rand).compare(["homoskedastic", "general"])
-    print(fits["homoskedastic"].summary())
+    fit = cb.wade(f"mdvis ~ lncoins | {_CONTROLS}", rand).fit()
+    print(fit.summary(), flush=True)
 
     import statsmodels.formula.api as smf
 
     print(_BESIDE_OLS)
     ols = smf.ols(f"mdvis ~ lncoins + {_CONTROLS}", rand).fit(cov_type="HC1")
-    print(table([ols, fits], keep="lncoins", target_population=True))
+    print(table([ols, fit], keep="lncoins"))
     print(_CLOSING)
 
 

@@ -10,7 +10,7 @@ from contbal.report.text import width
 
 # An underscore inside a word is not emphasis, so names such as year_won stay readable.
 _MARKUP = re.compile(r"[\\`*\[\]<>|$&~^{}#@]|(?<![^\W_])_|_(?![^\W_])")
-_LIST_MARK = re.compile(r"^(\d*)([-+=:%]|(?<=\d)[.)](?= |$))")
+_LIST_MARK = re.compile(r"^(\d+(?=[.)](?: |$))|(?=[-+=:%]))")
 
 
 def markdown(title: str, panels: Sequence[Panel], notes: Sequence[str]) -> str:
@@ -19,7 +19,7 @@ def markdown(title: str, panels: Sequence[Panel], notes: Sequence[str]) -> str:
     for panel in panels:
         parts += [f"*{_escape(panel.title)}*"] if panel.title else []
         parts.append(_pipe_table(panel))
-    parts += [_LIST_MARK.sub(r"\1\\\2", _escape(note)) for note in notes]
+    parts += [_LIST_MARK.sub(r"\1\\", _escape(note), count=1) for note in notes]
     return "\n\n".join(parts) + "\n"
 
 

@@ -33,7 +33,7 @@ def _nobs(result: Any) -> object:
 
 def _r2(result: Any) -> object:
     r2 = getattr(result, "rsquared", None)
-    return None if r2 is None else f"{r2:.3f}"
+    return None if r2 is None or np.isnan(r2) else f"{r2:.3f}"
 
 
 def _learner(result: Any) -> object:

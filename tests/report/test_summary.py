@@ -7,6 +7,8 @@ import pytest
 
 import contbal as cb
 from contbal.datasets import load_lottery
+from contbal.models.gps import GPS
+from contbal.models.overlap import Overlap
 from contbal.report import table
 from tests.report.examples import AWKWARD_NAMES, compile_latex
 
@@ -124,6 +126,18 @@ def test_a_comparison_has_a_row_for_each_estimand(fits):
     assert list(rows) == ["Homoskedastic", "Within", "General"]
     for cells, fit in zip(rows.values(), fits.values(), strict=True):
         assert_shows(cells, [fit.params["dose"], fit.bse["dose"], *fit.conf_int(0.01).iloc[0]])
+
+
+def test_gps_and_overlap_results_have_summaries_of_their_own_numbers(survey):
+    gps = GPS.from_formula("pay ~ dose | age", survey, density="normal").fit()
+    overlap = Overlap.from_formula("pay ~ region | age + male", survey).fit(**QUICK)
+    for fit in (gps, overlap):
+        rows = rows_of(fit.summary(), "Estimates")
+        assert list(rows) == list(fit.params.index)
+        for name, (estimate, se, _, _, interval) in rows.items():
+            values = [fit.params[name], fit.bse[name], *fit.conf_int().loc[name]]
+            assert_shows([estimate, se, interval], values)
+    assert rows_of(gps.summary(), None)["Std. errors"] == ("bootstrap",)
 
 
 def test_a_doubtful_denominator_never_shows_stars_and_its_note_is_kept(fits):
