@@ -59,6 +59,9 @@ def read_variable(values: Any, name: str) -> Variable:
 
 def read_categories(values: Any, name: str) -> Variable:
     """Read one column as categories: in a Categorical's own order, or else sorted."""
+    if isinstance(getattr(values, "dtype", None), np.dtype) and values.dtype.kind in "iu":
+        codes, found = pd.factorize(values, sort=True)  # Ids are many, and need no tidying.
+        return Variable(name=name, values=codes, levels=tuple(found.tolist()), kind="C")
     series = _series(values)
     if isinstance(series.dtype, pd.ArrowDtype) and "dictionary" in str(series.dtype):
         series = plain(series)

@@ -1,6 +1,7 @@
 """The door for a formula and a table."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
@@ -11,9 +12,10 @@ from contbal.formula.alignment import Rows
 from contbal.formula.arrays import name_of, one_column
 from contbal.formula.assemble import assemble
 from contbal.formula.factors import Factor
+from contbal.formula.kinds import read_categories
 from contbal.formula.missing import POLICIES
 from contbal.formula.namespace import Namespace
-from contbal.formula.roles import read_clusters, read_weights
+from contbal.formula.roles import read_weights
 from contbal.formula.sample import Sample
 from contbal.formula.scope import Scope
 from contbal.formula.source import Source
@@ -91,11 +93,9 @@ def _read(
     factors = [_only_factor(parts, role, scope) for role in ("outcome", "treatment")]
     outcome, treatment = map(scope.variable, factors)
     weights = _option(weights, "weights", table, read_weights)
-    cluster = _option(cluster, "cluster", table, read_clusters)
-    options = tuple(
-        v.name for v in (weights, cluster) if v is not None and table.counts[v.name] == 1
-    )
-    taken = {*outcome.columns, *treatment.columns, *options}
+    cluster = _option(cluster, "cluster", table, read_categories)
+    options = [variable for variable in (weights, cluster) if variable is not None]
+    taken = set(columns_of([outcome, treatment, *options]))
     terms = scope.terms(parts[2], dot=[name for name in table.counts if name not in taken])
     factors += [factor for term in terms for factor in term]
     factor_of = {scope.variable(factor): factor for factor in factors}
@@ -126,7 +126,7 @@ def _read(
         "outcome_variables": outcome.columns,
         "treatment_variables": treatment.columns,
         "control_variables": columns_of(controls),
-        "option_variables": options,
+        "option_variables": tuple(v.name for v in options if v.name in v.columns),
     }
 
 
@@ -175,9 +175,14 @@ def _option(
     if isinstance(value, str):
         if (name := table.find(value)) is None:
             raise FormulaError(f"there is no column {value!r} for {what}=.{table.advice(value)}")
-        return read(table.column(name), name)
+        return replace(read(table.column(name), name), columns=(name,))
     values = one_column(table.rows.select(value, f"{what}="), f"{what}=")
-    return read(values, name_of(values if isinstance(values, pd.Series) else value) or what)
+    name = name_of(values) or name_of(value)
+    if name is None or table.counts[name] != 1:
+        return read(values, name or what)
+    # 1 / data["p"] keeps the name "p". It uses that column, but must not pass for it.
+    same = table.column(name).equals(pd.Series(values).set_axis(table.frame.index))
+    return replace(read(values, name if same else f"computed from {name}"), columns=(name,))
 
 
 def _refuse_overlap(outcome: Variable, treatment: Variable, controls: list[Variable]) -> None:

@@ -1,6 +1,5 @@
 """What the outcome, the treatment, the weights and the clusters must each be."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -98,14 +97,6 @@ def unit_mean(weights: Variable) -> Floats:
             f"{weights.values.max():g}, too widely to compute with. Set negligible ones to zero."
         )
     return scaled / scaled.mean()
-
-
-def read_clusters(values: Any, name: str) -> Variable:
-    """Read cluster ids of any type."""
-    if isinstance(values, np.ndarray) and values.dtype.kind in "iu":
-        codes, ids = pd.factorize(values)
-        return Variable(name=name, values=codes, levels=tuple(ids.tolist()))
-    return replace(read_categories(values, name), kind="C")
 
 
 def cluster_codes(cluster: Variable) -> Ints:

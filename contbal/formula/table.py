@@ -115,7 +115,7 @@ class Table:
         if self.partial:
             return (
                 f"{did_you_mean(name, names)} A saved result keeps only the columns that its "
-                f"model used: {listing(names)}. For others, use cb.load(path, data=data)."
+                f"model used: {listing(names)}. For others, pass the data again with data=."
             )
         if misread := _misread_file(self.frame, name):
             return f" {misread}"

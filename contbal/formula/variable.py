@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from datetime import datetime, time
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -64,8 +65,7 @@ class Variable:
             return self if values is self.values else replace(self, values=values)
         seen = np.bincount(values[values >= 0], minlength=len(self.levels)) > 0
         codes = np.append(np.cumsum(seen) - 1, -1)[values]
-        levels = tuple(level for level, keep in zip(self.levels, seen, strict=True) if keep)
-        return replace(self, values=codes, levels=levels)
+        return replace(self, values=codes, levels=tuple(compress(self.levels, seen.tolist())))
 
     def filled(self, rows: Bools, value: float) -> "Variable":
         """Return a copy with `value` in the given rows."""

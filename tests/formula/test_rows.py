@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 from contbal.exceptions import ClusterWarning, ContbalError, DataError, DataWarning, OptionError
+from contbal.formula import read_formula
 from tests.formula.common import assert_same_numbers, read
 
 
@@ -190,6 +191,14 @@ def test_clusters_of_any_type_stay_with_their_rows(data, store):
     for cluster in "firm", store(ids):
         sample = read("y ~ d | age", data.assign(firm=store(ids)), cluster=cluster)
         np.testing.assert_array_equal(sample.clusters, expected)
+
+
+def test_values_computed_from_a_column_do_not_pass_for_it(data):
+    data = data[["y", "d", "age", "income"]].assign(cluster=data.male)
+    options = {"weights": 1 / data.income, "cluster": np.arange(120) // 2}
+    sample, source = read_formula("y ~ d | .", data, namespace={}, **options)
+    assert sample.control_names == ("age", "cluster")
+    assert (sample.weights_name, source.option_variables) == ("computed from income", ())
 
 
 def test_a_row_without_a_cluster_is_dropped(data):
