@@ -1,7 +1,9 @@
 """Diagnostics of a weighted average derivative effect."""
 
-from contbal.results.row_values import RowValues
+from contbal.results.precision import Precision
+from contbal.results.rows import RowDiagnostics
+from contbal.results.weighting import Weighting
 
 
-class Diagnostics(RowValues):
+class Diagnostics(RowDiagnostics, Precision, Weighting):
     """Diagnostics of a weighted average derivative effect."""

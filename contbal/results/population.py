@@ -8,6 +8,7 @@ import pandas as pd
 
 from contbal._typing import Floats
 from contbal.diagnostics import population
+from contbal.diagnostics.noise import bounded_residual
 from contbal.exceptions import DataWarning, warn
 from contbal.formula import caller_namespace
 from contbal.nuisance import descriptive
@@ -44,8 +45,8 @@ class Population(Results):
             Each variable's mean in the `sample` and in the `target` population, which weights
             rows by the smooth stratum weight g(x), and the `shift` between them in sample
             standard deviations. Three rows follow: Kish's effective sample size, the share of
-            the weight that the top decile holds, and the weighted mean of the outcome's variance
-            given the dose and controls.
+            the weight that the top decile holds, and the weighted mean of the outcome's fitted
+            variance given the dose and controls.
 
         Examples
         --------
@@ -56,7 +57,7 @@ class Population(Results):
         (['sample', 'target', 'shift'], True)
         """
         values, names = read_columns(self.model, columns, data)
-        return describe(self.model, {"target": self}, values, names, self._squared_residuals())
+        return describe(self.model, {"target": self}, values, names, self._outcome_variance())
 
     def plot_target_population(
         self, columns: ColumnNames = None, *, data: Any = None, ax: "Axes | None" = None
@@ -91,7 +92,13 @@ class Population(Results):
     def _squared_residuals(self) -> Floats:
         """Return each row's out-of-fold (Y − μ)². A result that holds μ overrides this."""
         outcome = self._sample.outcome
-        return (outcome - self._later("response", "mean_by_dose", lambda: outcome)) ** 2
+        return (
+            bounded_residual(outcome, self._later("response", "mean_by_dose", lambda: outcome)) ** 2
+        )
+
+    def _outcome_variance(self) -> Floats:
+        """Return σ²(D, X). Raw squares would leave its weighted mean to a few outlying doses."""
+        return self._later("variance_by_dose", "square_by_dose", self._squared_residuals)
 
     def _descriptive_split(self) -> Split:
         return descriptive.descriptive_split(self._sample, 0)
@@ -111,7 +118,7 @@ class Population(Results):
         super()._fit_the_rest()
         self._population_weights()
         self._variance_weights()
-        self._squared_residuals()
+        self._outcome_variance()
 
 
 def read_columns(
@@ -137,7 +144,7 @@ def describe(
     fits: dict[str, Population],
     values: Floats,
     names: Sequence[str],
-    squares: Floats,
+    variance: Floats,
 ) -> pd.DataFrame:
     """Return a column for the sample and for each fit; one called "target" also gets its shift."""
     weights = model._sample.row_weights
@@ -147,7 +154,7 @@ def describe(
             *population.means(values, weights * tilt),
             population.effective_size(weights * tilt),
             population.top_share(tilt, weights),
-            float(np.average(squares, weights=weights * of_variance)),
+            float(np.average(variance, weights=weights * of_variance)),
         ]
 
     ones = np.ones(len(weights))

@@ -5,11 +5,13 @@ from collections.abc import Callable
 import numpy as np
 
 from contbal._typing import Floats
+from contbal.diagnostics.noise import bounded_residual
 from contbal.nuisance.crossfit import Split
 from contbal.nuisance.descriptive import descriptive_split
 from contbal.nuisance.fold_fit import FLOOR_SHARE
 from contbal.nuisance.values import Nuisance
 from contbal.results.dml import DMLResults
+from contbal.scores import Score
 
 
 class RowValues(DMLResults):
@@ -37,6 +39,9 @@ class RowValues(DMLResults):
             return v / split["treatment_variance"]
         return v / split["variance"] if "variance" in split else v
 
+    def _balancing_weight(self) -> Floats:
+        return self._averaged(self._unscaled_weight)
+
     def _population_weights(self) -> Floats:
         if self.estimand == "within":
             return np.ones(self.nobs)
@@ -54,18 +59,23 @@ class RowValues(DMLResults):
         return spread
 
     def _variance_weights(self) -> Floats:
+        return self._averaged(self._split_tilt)
+
+    def _split_tilt(self, split: Nuisance) -> Floats:
+        """Return each row's raw weight, whose mean given the controls is g(x)."""
         if self.estimand == "within":
             return np.ones(self.nobs)
-        return self._averaged(lambda s: self._unscaled_weight(s) * self._dose_residual(s))
+        return self._unscaled_weight(split) * self._dose_residual(split)
 
     def _residual(self, split: Nuisance) -> Floats:
         """Return r = Y − μ."""
+        outcome = self._sample.outcome
         if "response" in split:
-            return self._sample.outcome - split["response"]
-        net = self._net_residual(split)
-        return net - self._later(
+            return bounded_residual(outcome, split["response"])
+        correction = self._later(
             "response_correction", "mean_by_dose", lambda: self._averaged(self._net_residual)
         )
+        return bounded_residual(outcome, outcome - self._net_residual(split) + correction)
 
     def _net_residual(self, split: Nuisance) -> Floats:
         """Return the partially linear model's residual."""
@@ -77,31 +87,36 @@ class RowValues(DMLResults):
         return self._averaged(lambda split: self._residual(split) ** 2)
 
     def _plain_mean(self, nuisance: str) -> Floats:
-        """Return e or ρ as a mean without precision weights, which "general" does not hold."""
-        held = self._averaged(lambda split: split[nuisance])
+        """Return e or ρ, without precision weights."""
+        return self._averaged(lambda split: split[nuisance]) + self._unweighting(nuisance)
+
+    def _unweighting(self, nuisance: str) -> Floats:
+        """Return what turns the fit's e or ρ into a plain mean: "general" holds weighted ones."""
         if self.estimand != "general":
-            return held
-        sample = self._sample
-        variable = sample.treatment if nuisance == "treatment_mean" else sample.outcome
-        return held + self._later(
-            f"{nuisance}_correction", "mean_by_controls", lambda: variable - held
+            return np.zeros(self.nobs)
+        variable = self._sample.treatment if nuisance == "treatment_mean" else self._sample.outcome
+        return self._later(
+            f"{nuisance}_correction",
+            "mean_by_controls",
+            lambda: variable - self._averaged(lambda split: split[nuisance]),
         )
 
-    def _variance(self, *, by_dose: bool) -> Floats:
-        """Return σ²(D, X) or σ²(X)."""
-        if self._holds("variance") and by_dose == (self.estimand == "general"):
+    def _variance_by_controls(self) -> Floats:
+        """Return σ²(X), floored so that it can be divided by."""
+        if self._holds("variance") and self.estimand != "general":
             return self._averaged(lambda split: split["variance"])
         squares = self._squared_residuals()
-        if by_dose:
-            fitted = self._later("variance_by_dose", "square_by_dose", lambda: squares)
-        else:
-            fitted = self._later("variance", "square_by_controls", lambda: squares)
+        fitted = self._later("variance", "square_by_controls", lambda: squares)
         floor = FLOOR_SHARE * np.average(squares, weights=self._sample.row_weights)
         return np.maximum(fitted, floor or 1.0)
 
+    def _mean_score(self) -> Score:
+        """Average the scores, not their ratios, which explode where a denominator is near zero."""
+        a, b = (np.mean([getattr(score, part) for score in self._scores], axis=0) for part in "ab")
+        return Score(a=a, b=b)
+
     def _fit_the_rest(self) -> None:
         super()._fit_the_rest()
-        for nuisance in ("treatment_mean", "outcome_mean"):
-            self._plain_mean(nuisance)
-        for by_dose in (False, True):
-            self._variance(by_dose=by_dose)
+        self._plain_mean("treatment_mean")
+        self._plain_mean("outcome_mean")
+        self._variance_by_controls()

@@ -1,23 +1,127 @@
 """Plots with one labelled row for each variable, estimand or contrast."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from contbal.diagnostics.scan import Scan
 from contbal.exceptions import OptionError
+from contbal.formula.sample import Sample
+from contbal.inference import Estimate
+from contbal.report.numbers import format_level
 from contbal.report.plots.canvas import GREY, INK, MARKERS, PALE, axes, literal
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 MOST_ROWS = 25
-_LONGEST_LABEL = 40
+_LONGEST_LABEL = 44
+_DIRECTIONS_SHOWN = 5
 
 
 def plot_shifts(shifts: pd.DataFrame, ax: "Axes | None") -> "Axes":
     """Draw each column's standardised shifts from the sample."""
     return _dots(shifts, ax, "Target mean − sample mean, in standard deviations")
+
+
+def plot_balance(table: pd.DataFrame, sample: Sample, ax: "Axes | None") -> "Axes":
+    """Draw a love plot, with the usual band of ±0.1."""
+    table = table[["before", "after"]].set_axis(["Before weighting", "After weighting"], axis=1)
+    ax = _dots(table, ax, f"Correlation with {literal(sample.treatment_name)}")
+    for edge in (-0.1, 0.1):
+        ax.axvline(edge, color=GREY, linewidth=0.8, linestyle=":")
+    return ax
+
+
+def plot_shares(table: pd.DataFrame, ax: "Axes | None") -> "Axes":
+    """Draw shares of the rows and of the weight."""
+    table = 100 * table.set_axis(["Share of rows", "Share of weight"], axis=1)
+    ax = _dots(table, ax, "Percent")
+    ax.set_xlim(-2, 102)
+    return ax
+
+
+def plot_efficiency(table: pd.DataFrame, ax: "Axes | None") -> "Axes":
+    """Draw each standard error as an outline, over the bar of its noise part."""
+    ax, rows = _rows(table.index, ax, each=0.36), range(len(table))
+    total, noise = np.sqrt(table["variance"]), np.sqrt(table["noise"].fillna(0))
+    ax.barh(rows, noise, height=0.6, color=PALE, label="From noise alone")
+    ax.barh(rows, total, height=0.6, fill=False, edgecolor=INK, linewidth=0.8, label="In all")
+    ends = np.maximum(total, noise)
+    for row, end, worth in zip(rows, ends, table["equivalent_rows"], strict=True):
+        place: dict[str, Any] = {"xytext": (4, 0), "textcoords": "offset points", "va": "center"}
+        ax.annotate(f"worth {worth:,.0f} rows", (end, row), fontsize="small", **place)
+    ax.set_xlim(0, 1.4 * ends.max() or 1)
+    ax.set_xlabel("Standard error")
+    legend_above(ax)
+    return ax
+
+
+def plot_differences(
+    table: pd.DataFrame, sample: Sample, alpha: float, ax: "Axes | None"
+) -> "Axes":
+    """Draw differences between estimands, with their intervals."""
+    label = f"Difference in the {effect_of(sample)} ({format_level(alpha)} CI)"
+    return _intervals(table["difference"], table, label, ax)
+
+
+def plot_estimates(table: pd.DataFrame, sample: Sample, alpha: float, ax: "Axes | None") -> "Axes":
+    """Draw estimates with their intervals."""
+    label = f"Estimated {effect_of(sample)} ({format_level(alpha)} CI)"
+    return _intervals(table["estimate"], table, label, ax)
+
+
+def plot_left_out(
+    without: pd.Series, unit: str, estimate: Estimate, sample: Sample, ax: "Axes | None"
+) -> "Axes":
+    """Draw the estimate without each row or cluster, around the full estimate."""
+    ax, rows = _rows(without.index, ax), range(len(without))
+    value, se = estimate.params[0], estimate.se[0]
+    ax.axvline(value, color=GREY, linewidth=0.8, label="With all rows")
+    ax.axvspan(value - se, value + se, color=PALE, linewidth=0, label="± 1 standard error")
+    ax.hlines(rows, value, without, color=INK, linewidth=0.8)
+    ax.plot(without, rows, "o", color=INK, markersize=5)
+    ax.set(xlabel=f"Estimated {effect_of(sample)}", ylabel=f"{unit} left out")
+    legend_above(ax)
+    return ax
+
+
+def plot_scans(scans: Mapping[str, Scan], alpha: float, label: str, ax: "Axes | None") -> "Axes":
+    """Draw each test's strongest directions, over the range in which it does not reject."""
+    shown = [
+        (f"{test}: {name}", scan.statistics[name], scan)
+        for test, scan in scans.items()
+        for name in scan.ranked[:_DIRECTIONS_SHOWN]
+    ]
+    labels, values, tests = zip(*shown, strict=True)
+    ax, rows = _rows(pd.Index(labels), ax), range(len(shown))
+    upper = np.array([scan.critical(alpha) for scan in tests])
+    lower = np.where([scan.sides == 2 for scan in tests], -upper, min(*values, -upper.max()))
+    band = f"Not rejected at {100 * alpha:g}%"
+    ax.barh(rows, upper - lower, left=lower, height=0.8, color=PALE, label=band)
+    ax.axvline(0, color=GREY, linewidth=0.8)
+    ax.plot(values, rows, "o", color=INK, markersize=5)
+    ax.use_sticky_edges = False
+    ax.tick_params(axis="y", labelsize="small")
+    ax.set_xlabel(label, loc="right")
+    legend_above(ax)
+    return ax
+
+
+def effect_of(sample: Sample) -> str:
+    """Name the effect in the user's words."""
+    return literal(f"effect of {sample.treatment_name} on {sample.outcome_name}")
+
+
+def _intervals(values: pd.Series, table: pd.DataFrame, label: str, ax: "Axes | None") -> "Axes":
+    ax, rows = _rows(table.index, ax), range(len(table))
+    ax.axvline(0, color=GREY, linewidth=0.8)
+    ax.hlines(rows, table["lower"], table["upper"], color=INK, linewidth=1)
+    ax.plot(values, rows, "o", color=INK, markersize=5)
+    ax.set_xlabel(label, loc="right" if len(table) > 2 else "center")
+    return ax
 
 
 def _dots(table: pd.DataFrame, ax: "Axes | None", label: str) -> "Axes":
@@ -33,22 +137,27 @@ def _dots(table: pd.DataFrame, ax: "Axes | None", label: str) -> "Axes":
     ax.axvline(0, color=GREY, linewidth=0.8)
     for j, (name, values) in enumerate(table.items()):
         fill = INK if (table.shape[1] - j) % 2 else "none"
-        style = {"marker": MARKERS[j % len(MARKERS)], "markerfacecolor": fill, "markersize": 5}
+        style: dict[str, Any] = {
+            "marker": MARKERS[j % len(MARKERS)],
+            "markerfacecolor": fill,
+            "markersize": 5,
+        }
         ax.plot(values, range(len(table)), linestyle="", color=INK, label=literal(name), **style)
     ax.set_xlabel(label)
     legend_above(ax)
     return ax
 
 
-def _rows(labels: pd.Index, ax: "Axes | None") -> "Axes":
+def _rows(labels: pd.Index, ax: "Axes | None", *, each: float = 0.24) -> "Axes":
     """Return an Axes with a row for each label, from the top."""
-    ax = axes(ax, height=1.3 + 0.24 * max(len(labels), 3))
+    ax = axes(ax, height=1.3 + each * max(len(labels), 3))
     texts = [str(label) for label in labels]
     half = _LONGEST_LABEL // 2
     short = [t if len(t) <= _LONGEST_LABEL else f"{t[: half - 1]}…{t[-half:]}" for t in texts]
     ax.set_yticks(range(len(labels)), map(literal, short))
     ax.set_ylim(len(labels) - 0.4, -0.6)
     ax.set_axisbelow(True)
+    ax.locator_params(axis="x", nbins=6)
     return ax
 
 
