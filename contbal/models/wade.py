@@ -29,6 +29,7 @@ from contbal.results.base import Results
 from contbal.results.comparison import Comparison
 from contbal.results.dml import Settings
 from contbal.results.wade import WADEResults
+from contbal.results.weights_check import WeightsCheck, evaluate_weights, read_weight
 
 _PAPER_TABLE = ("homoskedastic", "within", "covariate", "general")
 _OPTIONS = (
@@ -195,6 +196,26 @@ class WADE(Model):
             raise EstimationError(" ".join(failures.values()))
         findings.give_warnings(found)
         return Comparison(model=self, _fits=fits, _failures=failures)
+
+    def evaluate_weights(self, alpha: Any, **fit_options: Any) -> WeightsCheck:
+        """Check a balancing weight of your own, and set it beside the optimal ones.
+
+        Parameters
+        ----------
+        alpha : array_like or callable
+            A weight for each row, or ``alpha(dose, controls)``, which is given a Series and a
+            DataFrame with the columns `control_names`. It must not depend on the outcome.
+        **fit_options
+            The options of `fit`.
+
+        Examples
+        --------
+        See `WeightsCheck`.
+        """
+        misspelt = {name: value for name, value in fit_options.items() if name not in _OPTIONS}
+        options.refuse_unknown(misspelt, _OPTIONS)
+        values = read_weight(self, alpha)
+        return evaluate_weights(self.compare(["homoskedastic", "general"], **fit_options), values)
 
     def _crossfit(
         self,
