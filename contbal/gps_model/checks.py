@@ -14,6 +14,12 @@ _ROWS_A_TERM = 2
 _FEWEST_CLUSTERS = 5
 _FEW_DRAWS = 100
 
+# With D = X + noise and Y = D + X + noise, the estimate tends to 1.39 and not to 1.
+CAUTION = Finding(
+    "The GPS's interval allows for sampling error only. Its quadratic outcome model can leave a "
+    "large bias, even with the right density."
+)
+
 
 def require_data(sample: Sample, density: str) -> None:
     """Refuse a dose that has no density, and a sample that is too small to resample."""
@@ -80,10 +86,14 @@ def mass_points(sample: Sample) -> list[Finding]:
     """Say when the dose is too lumpy to have a density."""
     values, position, rows = np.unique(sample.treatment, return_inverse=True, return_counts=True)
     shares = np.bincount(position, sample.row_weights) / sample.row_weights.sum()
-    name, top = sample.treatment_name, int(np.argmax(np.where(rows >= 5, shares, 0)))
+    # Rounding alone heaps a few percent on inner values. A heap at zero or at an end is a corner.
+    corner = (values == 0) | (values == values[0]) | (values == values[-1])
+    stands_out = shares >= max(0.02, 3 * float(np.median(shares)))
+    heaped = (rows >= 5) & ((shares >= 0.1) | (corner & stands_out))
+    name, top = sample.treatment_name, int(np.argmax(shares * heaped))
     if len(values) < 10:
         cause = f"{name!r} takes only {len(values)} values"
-    elif rows[top] >= 5 and shares[top] >= 0.1:
+    elif heaped.any():
         cause = f"{shares[top]:.0%} of the sample has {name!r} = {values[top]:g}"
     else:
         return []

@@ -205,7 +205,7 @@ def _fit(
         fit, loadings = bootstrap.fit_sample(problem)
     checks.require_derivative(sample, fit.derivative[0])
     refits = bootstrap.fit_resamples(problem, int(draws), seed, n_jobs=n_jobs, progress=progress)
-    found += checks.mass_points(sample) + checks.resamples(refits.derivative)
+    found += [*checks.mass_points(sample), *checks.resamples(refits.derivative), checks.CAUTION]
     refits = refits.where(np.isfinite(refits.derivative))
 
     unit, g = outcome_scale / dose_scale, sample.n_clusters
