@@ -9,7 +9,7 @@ Examples
 True
 """
 
-from contbal import simulate
+from contbal import datasets, simulate
 from contbal._version import __version__
 from contbal.exceptions import (
     ClusterWarning,
@@ -26,13 +26,21 @@ from contbal.exceptions import (
     OptionError,
     OverlapWarning,
 )
+from contbal.models.gps import GPS
+from contbal.models.overlap import Overlap
 from contbal.models.wade import WADE
+from contbal.report import Summary, Table, table
 from contbal.results.comparison import Comparison
+from contbal.results.gps import GPSResults
+from contbal.results.overlap import OverlapResults
 from contbal.results.wade import WADEResults
 
 wade = WADE.from_formula
+gps = GPS.from_formula
+overlap = Overlap.from_formula
 
 __all__ = [
+    "GPS",
     "WADE",
     "ClusterWarning",
     "Comparison",
@@ -44,12 +52,21 @@ __all__ = [
     "EstimationError",
     "FileError",
     "FormulaError",
+    "GPSResults",
     "LearnerError",
     "NoiseWarning",
     "OptionError",
+    "Overlap",
+    "OverlapResults",
     "OverlapWarning",
+    "Summary",
+    "Table",
     "WADEResults",
     "__version__",
+    "datasets",
+    "gps",
+    "overlap",
     "simulate",
+    "table",
     "wade",
 ]

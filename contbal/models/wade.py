@@ -20,6 +20,7 @@ from contbal.exceptions import (
 )
 from contbal.models import options
 from contbal.models.base import Model
+from contbal.models.gps import fit_gps
 from contbal.nuisance.choice import choose
 from contbal.nuisance.crossfit import crossfit, select
 from contbal.nuisance.fold_fit import Plan
@@ -31,7 +32,7 @@ from contbal.results.dml import Settings
 from contbal.results.wade import WADEResults
 from contbal.results.weights_check import WeightsCheck, evaluate_weights, read_weight
 
-_PAPER_TABLE = ("homoskedastic", "within", "covariate", "general")
+_PAPER_TABLE = ("gps", "homoskedastic", "within", "covariate", "general")
 _OPTIONS = (
     "learner",
     "folds",
@@ -187,7 +188,11 @@ class WADE(Model):
         failures, found = {}, []
         for name in names:
             try:
-                fits[name], of_fit = self._solve(name, *fitted[name])
+                if name == "gps":
+                    of_fit: list[findings.Finding] = []
+                    fits[name] = fit_gps(self, seed=seed, n_jobs=n_jobs, progress=progress)
+                else:
+                    fits[name], of_fit = self._solve(name, *fitted[name])
             except EstimationError as error:
                 failures[name] = f"{name!r} is left out: {error}"
                 of_fit = [findings.Finding(failures[name], DataWarning)]
