@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 _FEW_VALUES = 12
 _MASS_POINT = 0.1
 _MOST_VECTOR_POINTS = 2_000
+_BACKING = {"facecolor": "white", "edgecolor": "none", "pad": 0.5}
 
 
 def plot_dose_weights(table: pd.DataFrame, sample: Sample, ax: "Axes | None") -> "Axes":
@@ -57,7 +58,7 @@ def _draw_distribution(sample: Sample, ax: "Axes") -> None:
         ax.stairs(density, edges, fill=True, color=PALE, zorder=0, label="Sample's density")
     if is_point.any():
         points, mass = doses[is_point], shares[is_point]
-        heights = 0.9 * ax.dataLim.y1 * mass / max(mass.max(), 0.5)
+        heights = 0.8 * ax.dataLim.y1 * mass / max(mass.max(), 0.5)
         ax.vlines(points, 0, heights, color="0.7", linewidth=5, zorder=1, label="Share at one dose")
         for point, height, share in zip(points, heights, mass, strict=True):
             place: dict[str, Any] = {
@@ -65,7 +66,7 @@ def _draw_distribution(sample: Sample, ax: "Axes") -> None:
                 "textcoords": "offset points",
                 "ha": "center",
             }
-            ax.annotate(f"{share:.0%}", (point, height), fontsize="small", **place)
+            ax.annotate(f"{share:.0%}", (point, height), fontsize="small", bbox=_BACKING, **place)
 
 
 def plot_rows(values: Floats, label: str, sample: Sample, ax: "Axes | None") -> "Axes":

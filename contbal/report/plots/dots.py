@@ -1,5 +1,6 @@
 """Plots with one labelled row for each variable, estimand or contrast."""
 
+import textwrap
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -17,8 +18,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 MOST_ROWS = 25
-_LONGEST_LABEL = 44
-_DIRECTIONS_SHOWN = 5
+_LABEL_WIDTH = 36
+_DIRECTIONS_SHOWN = 4
 
 
 def plot_shifts(shifts: pd.DataFrame, ax: "Axes | None") -> "Axes":
@@ -28,8 +29,9 @@ def plot_shifts(shifts: pd.DataFrame, ax: "Axes | None") -> "Axes":
 
 def plot_balance(table: pd.DataFrame, sample: Sample, ax: "Axes | None") -> "Axes":
     """Draw a love plot, with the usual band of ±0.1."""
+    dose = literal(sample.treatment_name)
     table = table[["before", "after"]].set_axis(["Before weighting", "After weighting"], axis=1)
-    ax = _dots(table, ax, f"Correlation with {literal(sample.treatment_name)}")
+    ax = _dots(table, ax, f"Correlation with {dose} (before) or its weight (after)")
     for edge in (-0.1, 0.1):
         ax.axvline(edge, color=GREY, linewidth=0.8, linestyle=":")
     return ax
@@ -144,20 +146,21 @@ def _dots(table: pd.DataFrame, ax: "Axes | None", label: str) -> "Axes":
         }
         ax.plot(values, range(len(table)), linestyle="", color=INK, label=literal(name), **style)
     ax.set_xlabel(label)
-    legend_above(ax)
+    legend_above(ax, 2 if table.shape[1] == 4 else 3)
     return ax
 
 
 def _rows(labels: pd.Index, ax: "Axes | None", *, each: float = 0.24) -> "Axes":
     """Return an Axes with a row for each label, from the top."""
-    ax = axes(ax, height=1.3 + each * max(len(labels), 3))
-    texts = [str(label) for label in labels]
-    half = _LONGEST_LABEL // 2
-    short = [t if len(t) <= _LONGEST_LABEL else f"{t[: half - 1]}…{t[-half:]}" for t in texts]
-    ax.set_yticks(range(len(labels)), map(literal, short))
+    texts = [
+        textwrap.fill(str(label), _LABEL_WIDTH, max_lines=3, placeholder="…") for label in labels
+    ]
+    lines = 1 + max(text.count("\n") for text in texts)
+    ax = axes(ax, height=1.3 + max(each, 0.17 * lines) * max(len(labels), 3))
+    ax.set_yticks(range(len(labels)), map(literal, texts))
     ax.set_ylim(len(labels) - 0.4, -0.6)
     ax.set_axisbelow(True)
-    ax.locator_params(axis="x", nbins=6)
+    ax.locator_params(axis="x", nbins=5)
     return ax
 
 
