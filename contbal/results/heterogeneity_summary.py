@@ -1,0 +1,84 @@
+"""What the summary of effects by group, or of a projection, says."""
+
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from contbal.report import (
+    Panel,
+    Summary,
+    format_count,
+    format_estimates,
+    format_interval,
+    format_level,
+    format_percent,
+    format_pvalue,
+    star_legend,
+    stars,
+)
+from contbal.results.summary import _dropped, _errors
+
+if TYPE_CHECKING:
+    from statsmodels.stats.contrast import ContrastResults
+
+    from contbal.results.base import Results
+    from contbal.results.heterogeneity import Heterogeneity
+
+
+def summarize(result: "Heterogeneity", test: "ContrastResults | None", alpha: float) -> Summary:
+    """Lay out the estimates, and then the groups' sizes."""
+    header = [*describe_fit(result._fit, result.nobs), ("Equal effects", _test(test))]
+    panels = [Panel.pairs(header), _estimates(result, alpha)]
+    if result._sizes is not None:
+        panels.append(_sizes(result._sizes))
+    return Summary(result._title, panels, [*panels[1].notes, *result.notes])
+
+
+def describe_fit(fit: "Results", rows: int) -> list[tuple[str, str]]:
+    """Return the header's entries on the fit that a later analysis rests on."""
+    sample, dropped = fit._sample, _dropped(fit)
+    return [
+        ("Estimand", fit._label),
+        ("Rows used", format_count(rows)),
+        *[("Rows dropped", dropped)] * bool(dropped),
+        *[("Weights", sample.weights_name or "given")] * (sample.weights is not None),
+        ("Std. errors", _errors(fit)),
+    ]
+
+
+def _test(test: "ContrastResults | None") -> str:
+    if test is None or pd.isna(test.pvalue):
+        return "not testable"
+    law = (
+        f"F({test.df_num}, {test.df_denom})" if test.distribution == "F" else f"χ²({test.df_denom})"
+    )
+    p = format_pvalue(float(test.pvalue))
+    return f"{law} = {test.statistic:.2f}, p {'< ' + p[1:] if p[0] == '<' else '= ' + p}"
+
+
+def _estimates(result: "Heterogeneity", alpha: float) -> Panel:
+    parts = [result.params, result.bse, result.conf_int(alpha), result.simultaneous_conf_int(alpha)]
+    cells = format_estimates(pd.concat(parts, axis=1).to_numpy().tolist())
+    rows = [
+        [name, estimate + stars(p), se, format_interval(*ends[:2]), format_interval(*ends[2:])]
+        for name, p, (estimate, se, *ends) in zip(result._names, result.pvalues, cells, strict=True)
+    ]
+    level = format_level(alpha)
+    notes = [
+        *[star_legend()] * any(map(stars, result.pvalues)),
+        f"Simultaneous intervals cover every row at once with probability {level}.",
+    ]
+    header = ["", "Estimate", "Std. error", f"{level} CI", "Simultaneous"]
+    return Panel(rows, header=header, title="Estimates", notes=notes)
+
+
+def _sizes(groups: pd.DataFrame) -> Panel:
+    counts = groups.drop(columns="share")
+    rows = [
+        [name, *map(format_count, counted), format_percent(share, 1)]
+        for name, counted, share in zip(
+            groups.index, counts.to_numpy(), groups["share"], strict=True
+        )
+    ]
+    header = ["", *counts.columns.str.capitalize(), "Share of denominator"]
+    return Panel(rows, header=header, title="Groups")
