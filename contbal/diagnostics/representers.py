@@ -1,0 +1,179 @@
+"""The two moments that scale an omitted variable's bias, for every estimand.
+
+Each estimand is E[α·Y] for a representer α. Omitting a confounder changes α and the outcome's
+regression g, and the bias is E[ω·Δg·Δ(α/ω)], with ω = 1 unless the estimand has precision weights.
+By Cauchy–Schwarz it is at most a multiple of √(σ²ν²), for σ² = E[ω·(Y − g)²] and ν² = E[α²/ω].
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from contbal import arm_scores
+from contbal._typing import Bools, Floats
+from contbal.arm_scores import Arms
+from contbal.formula.sample import Sample
+from contbal.nuisance.values import Nuisance
+from contbal.scores import Score, debiased_precision
+
+
+@dataclass(frozen=True, eq=False)
+class BiasScores:
+    """One split's rows, with a column for each contrast where it matters. B is the score's.
+
+    Attributes
+    ----------
+    residual : ndarray of shape (n,)
+        Its mean is σ².
+    representer : ndarray of shape (n,) or (n, k)
+        Its mean is ν²·E[B]².
+    noise : ndarray of shape (n,) or (n, k)
+        Its mean is E[|α|·Var(Y | D, X)]·E[B].
+    plug_in : ndarray, optional
+        A positive stand-in for `representer`, in case debiasing takes most of that away.
+    """
+
+    residual: Floats
+    representer: Floats
+    noise: Floats
+    plug_in: Floats | None = None
+
+
+class Moments(NamedTuple):
+    """The estimates, σ² and ν² of one set of controls, for a benchmark."""
+
+    estimate: Floats
+    sigma2: float
+    nu2: Floats
+
+
+def homoskedastic(sample: Sample, nuisance: Nuisance, score: Score) -> BiasScores:
+    """Score the partially linear model: g = ρ + τ·v and α = v / E[v²]."""
+    v, u = _residuals(sample, nuisance)
+    squares = (u - _ratio(sample, score) * v) ** 2
+    return BiasScores(squares, score.b, np.abs(v) * squares)
+
+
+def precision_weighted(sample: Sample, nuisance: Nuisance, score: Score) -> BiasScores:
+    """Score the same model under the weight ω: σ² = 1 + E[ω·m²], where m = μ − g."""
+    return _weighted(sample, nuisance, score, None)
+
+
+def covariate_robust(sample: Sample, nuisance: Nuisance, score: Score) -> BiasScores:
+    """Score as `precision_weighted`, but debias ω only by the part of E[m² | X] that is fitted."""
+    misfit = (nuisance["slope"] - _ratio(sample, score)) ** 2 * nuisance["treatment_variance"]
+    return _weighted(sample, nuisance, score, misfit)
+
+
+def within(sample: Sample, nuisance: Nuisance, score: Score) -> BiasScores:
+    """Score a line in each stratum: g = ρ + λ·v and α = v / V, so that ν² = E[1 / V]."""
+    v, u = _residuals(sample, nuisance)
+    spread, squares = nuisance["treatment_variance"], (u - nuisance["slope"] * v) ** 2
+    alpha = v / spread
+    return BiasScores(squares, 2 / spread - alpha**2, np.abs(alpha) * squares, plug_in=alpha**2)
+
+
+BY_ESTIMAND = {
+    "homoskedastic": homoskedastic,
+    "covariate": precision_weighted,
+    "covariate-robust": covariate_robust,
+    "general": precision_weighted,
+    "within": within,
+}
+
+
+def of_arms(sample: Sample, nuisance: Nuisance, score: Score) -> BiasScores:
+    """Score each contrast under a fixed tilt h: g = μ and α = ±h / (e_D·E[h]) in its two arms."""
+    arms, arm = Arms.read(sample, nuisance), arm_scores.codes(sample)
+    pairs = np.abs(arm_scores.pairwise(len(sample.arms))).T
+    variances = _variances(arms)
+    h, weight = (
+        arm_scores.tilt(arms.propensities, variances),
+        arm_scores.balancing_weights(sample, arms),
+    )
+    share = (h[:, None] * variances / arms.propensities) @ pairs
+    squares: Floats = (sample.outcome - arm_scores.own(arms.means, arm)) ** 2
+    residual = squares
+    if arms.variances is not None:
+        floored = np.zeros(sample.n, dtype=bool)
+        for j, name in enumerate(sample.arms):
+            floored |= (arm == j) & nuisance.floored.get(arm_scores.column("variance", name), False)
+        fitted = arm_scores.own(variances, arm)
+        residual, squares = _standardised_noise(sample, squares / fitted, floored), fitted
+    return BiasScores(
+        residual=residual,
+        representer=score.b[:, None] * (2 * share - pairs[arm]),
+        noise=(weight * squares)[:, None] * pairs[arm],
+        plug_in=h[:, None] * share,
+    )
+
+
+def line_moments(sample: Sample, nuisance: Nuisance) -> Moments:
+    """Return the moments of one line, or of a line in each stratum if there are slopes."""
+    v, u = _residuals(sample, nuisance)
+    if "slope" not in nuisance:
+        slope = _mean(sample, v * u) / _mean(sample, v**2)
+        return Moments(slope, float(_mean(sample, (u - slope * v) ** 2)), 1 / _mean(sample, v**2))
+    rest, spread = u - nuisance["slope"] * v, nuisance["treatment_variance"]
+    estimate = _mean(sample, nuisance["slope"] + v * rest / spread)
+    return Moments(estimate, float(_mean(sample, rest**2)), _mean(sample, 1 / spread))
+
+
+def arm_moments(sample: Sample, nuisance: Nuisance, weighting: Nuisance) -> Moments:
+    """Return the contrasts' moments under the tilt and precisions of the fit `weighting`."""
+    arms, fixed, arm = (
+        Arms.read(sample, nuisance),
+        Arms.read(sample, weighting),
+        arm_scores.codes(sample),
+    )
+    contrasts, variances = arm_scores.pairwise(len(sample.arms)).T, _variances(fixed)
+    h = arm_scores.tilt(fixed.propensities, variances)[:, None]
+    h = h / _mean(sample, h)
+    r = sample.outcome - arm_scores.own(arms.means, arm)
+    correction = (r / arm_scores.own(arms.propensities, arm))[:, None] * contrasts[arm]
+    return Moments(
+        _mean(sample, h * (arms.means @ contrasts + correction)),
+        float(_mean(sample, r**2 / arm_scores.own(variances, arm))),
+        _mean(sample, h**2 * variances / arms.propensities) @ np.abs(contrasts),
+    )
+
+
+def _weighted(
+    sample: Sample, nuisance: Nuisance, score: Score, misfit: Floats | None
+) -> BiasScores:
+    v, u = _residuals(sample, nuisance)
+    w, r = 1 / nuisance["variance"], sample.outcome - nuisance["response"]
+    m = u - r - _ratio(sample, score) * v
+    correction = (debiased_precision(sample, nuisance) - w) * (m**2 if misfit is None else misfit)
+    excess = w * m * (m + 2 * r) + correction
+    # Errors in μ pull the mean down, but E[ω·m²] can't be negative.
+    noise = _standardised_noise(sample, w * r**2, nuisance.floored.get("variance"))
+    return BiasScores(noise + excess * (_mean(sample, excess) > 0), score.b, np.abs(v))
+
+
+def _standardised_noise(sample: Sample, ratios: Floats, floored: Bools | None) -> Floats:
+    """Score E[ω·r²] given the rows' ω·r². It is 1 by construction, except on a variance floor.
+
+    There x = ω·Var(Y | D, X) is below 1, and the debiased weight makes it 2x − x².
+    """
+    if floored is None or not floored.any():
+        return np.ones(sample.n)
+    x = np.minimum(np.average(ratios[floored], weights=sample.row_weights[floored]), 1)
+    return np.where(floored, x**2 + 2 * (1 - x) * ratios, 1)
+
+
+def _residuals(sample: Sample, nuisance: Nuisance) -> tuple[Floats, Floats]:
+    return sample.treatment - nuisance["treatment_mean"], sample.outcome - nuisance["outcome_mean"]
+
+
+def _variances(arms: Arms) -> Floats:
+    return np.ones_like(arms.propensities) if arms.variances is None else arms.variances
+
+
+def _ratio(sample: Sample, score: Score) -> Floats:
+    return _mean(sample, score.a) / _mean(sample, score.b)
+
+
+def _mean(sample: Sample, values: Floats) -> Floats:
+    return np.average(values, axis=0, weights=sample.weights)
