@@ -110,7 +110,7 @@ class Overlap(Model):
         --------
         >>> import contbal as cb
         >>> data = cb.simulate.design("general").draw(500)
-        >>> data["arm"] = (data["d"] > 0).map({False: "low", True: "raised"})
+        >>> data["arm"] = (data["d"] > data["d"].median()).map({False: "low", True: "raised"})
         >>> list(cb.overlap("y ~ arm | x1 + x2", data).fit("general", repeats=1).params.index)
         ['raised - low']
         """

@@ -2,7 +2,7 @@
 
 from copy import copy
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import combinations
 
 import numpy as np
@@ -11,20 +11,17 @@ from scipy.special import logit, softmax
 from contbal._typing import Bools, Floats
 from contbal.arm_scores import column, own, tilt
 from contbal.exceptions import EstimationError
-from contbal.learners.features import FoldFeatures
+from contbal.learners.features import Features, FoldFeatures
+from contbal.learners.stack import _least_squares_shares
 from contbal.learners.task import Fit, Kind, Rows
-from contbal.nuisance.calibration import calibrate
 from contbal.nuisance.crossfit import mean_shares
-from contbal.nuisance.fold_fit import FoldFit, Plan, Predicted
+from contbal.nuisance.fold_fit import FLOOR_SHARE, FoldFit, Plan
 from contbal.nuisance.folds import Fold
-from contbal.nuisance.regressions import _CALIBRATED_FLOOR
 
 ARM_NUISANCES = ("treatment_mean", "response", "variance")
 
 # Every arm is compared with this many of the largest: all pairs would grow as the square.
 _MOST_RIVALS = 4
-# Regressors can predict a probability of zero or less, which has no log odds.
-_LEAST_SHARE = 1e-3
 
 
 class ArmRegressions(FoldFit):
@@ -36,7 +33,8 @@ class ArmRegressions(FoldFit):
     def __init__(self, plan: Plan, fold: Fold) -> None:
         super().__init__(plan, fold)
         self._arms, self._arm = plan.sample.arms, self.treatment.astype(np.intp)
-        self._counts = np.bincount(self._arm, minlength=len(self._arms))
+        self._inside = self._arm == np.arange(len(self._arms))[:, None]
+        self._counts = self._inside.sum(axis=1)
         if self._counts.min() < 2:
             raise EstimationError(
                 f"the arm {self._arms[self._counts.argmin()]!r} is too rare to learn about. Merge "
@@ -51,13 +49,6 @@ class ArmRegressions(FoldFit):
                     self._fits[column(nuisance, arm)] = fit
         return super().__getitem__(regression)
 
-    def predict(self) -> dict[str, Predicted]:
-        """Return the wanted predictions. A variance that was supplied never sits on a floor."""
-        return {
-            name: replace(predicted, floored=None) if name in self.plan.supplied else predicted
-            for name, predicted in super().predict().items()
-        }
-
     def treatment_mean(self) -> list[Fit]:
         """Fit e_j, by coupling the odds between pairs of arms, each fitted on those arms' rows.
 
@@ -70,17 +61,19 @@ class ArmRegressions(FoldFit):
         rivals = by_size[:_MOST_RIVALS]
         pairs = {
             (j, k): self._among(
-                (self._arm == j) | (self._arm == k),
+                self._inside[j] | self._inside[k],
                 "treatment_mean",
-                (self._arm == k).astype(float),
+                self._inside[k].astype(float),
                 kind="probability",
                 undersmooth=True,
             )
             for j, k in combinations(by_size, 2)
             if j in rivals
         }
-        test = _couple({pair: fit.test for pair, fit in pairs.items()}, rivals, n_arms)
-        whole = Fit(test, lambda: _couple({p: f.train for p, f in pairs.items()}, rivals, n_arms))
+        # Regressors can predict a share of zero or less, and no sample can vouch for one so small.
+        couple = partial(_couple, rivals=rivals, n_arms=n_arms, least=1 / len(self._arm))
+        test = couple({pair: fit.test for pair, fit in pairs.items()})
+        whole = Fit(test, lambda: couple({pair: fit.train for pair, fit in pairs.items()}))
 
         def of_arm(j: int) -> Fit:
             members = mean_shares([fit.members for pair, fit in pairs.items() if j in pair])
@@ -91,61 +84,82 @@ class ArmRegressions(FoldFit):
     def response(self) -> list[Fit]:
         """Fit μ_j: Y on X among the rows of each arm."""
         if not self.plan.methods["response"].corrects:
-            return [self._plainly(self._arm == j) for j in range(len(self._arms))]
-        # Where overlap is poor an arm has few rows of its own. As corrections to one pooled fit,
-        # the arms borrow each other's rows and share its errors, which cancel in their contrasts.
+            return [self._plainly(rows) for rows in self._inside]
+        # Where overlap is poor an arm has few rows of its own. A joint fit lets it borrow the
+        # others', but misleads if their means differ in shape, so held-out rows weigh the two.
         net = self.outcome - self._pilots[self._arm]
-        pooled = self.regress("response", net, undersmooth=True)
         fits = []
-        for j, pilot in enumerate(self._pilots):
-            correction = self._among(
-                self._arm == j, "response", net - pooled.train, baseline=pooled, undersmooth=True
-            )
-            fits.append(pooled.plus(correction).rescaled(pilot, 1.0))
+        for rows, pilot, joint in zip(self._inside, self._pilots, self._jointly(net), strict=True):
+            alone = self._among(rows, "response", net, undersmooth=True)
+            errors = np.array([joint.train, alone.train])[:, rows] - net[rows]
+            shares = _least_squares_shares(errors, self._overlap_weights[rows])
+            members = {
+                name: float(shares @ [fit.members.get(name, 0.0) for fit in (joint, alone)])
+                for name in {*joint.members, *alone.members}
+            }
+            blend = joint.rescaled(pilot, shares[0]).plus(alone, shares[1])
+            fits.append(replace(blend, members=members))
         return fits
 
     def variance(self) -> list[Fit]:
         """Fit σ_j²: the out-of-sample (Y − μ_j)² on X among the rows of each arm."""
         method, sample = self.plan.methods["variance"], self.plan.sample
         squares = (self.outcome - own(self._on_training_rows("response"), self._arm)) ** 2
-        floor = self.floor_for(squares, repr(sample.outcome_name))
-        floor *= _CALIBRATED_FLOOR if method.calibrated else 1
+        # Each arm has its own floor, or a noisy arm would set a quiet one's variance.
+        least = self.floor_for(squares, repr(sample.outcome_name))
+        levels = np.maximum(self._arm_means(squares, self._weights), least * FLOOR_SHARE)
+        floors = [self.plan.variance_floor or FLOOR_SHARE * level for level in levels]
         if method.corrects:
-            fits = self._pooled_variances(squares, floor)
+            fits = self._pooled_variances(squares, levels)
         else:
             fits = [
-                self._among(self._arm == j, "variance", squares, kind="variance")
-                for j in range(len(self._arms))
+                self._among(rows, "variance", squares, kind="variance") for rows in self._inside
             ]
-        for j, arm in enumerate(self._arms):
-            name = column("variance", arm)
-            if method.calibrated:
-                fits[j] = self._calibrated(j, self.floored(name, fits[j], floor), squares)
-            fits[j] = self.floored(name, fits[j], self.plan.variance_floor or floor)
-        return fits
+        if method.calibrated:
+            fitted = np.maximum(np.column_stack([fit.train for fit in fits]), floors)
+            scales = self._scales(fitted, squares)
+            fits = [fit.rescaled(0.0, scale) for fit, scale in zip(fits, scales, strict=True)]
+        names = (column("variance", arm) for arm in self._arms)
+        return [
+            fit if name in self.plan.supplied else self.floored(name, fit, floor)
+            for name, fit, floor in zip(names, fits, floors, strict=True)
+        ]
 
-    def _pooled_variances(self, squares: Floats, floor: float) -> list[Fit]:
+    def _pooled_variances(self, squares: Floats, levels: Floats) -> list[Fit]:
         """Fit each variance as the arm's own level, a shape that all share, and a correction."""
-        levels = np.maximum(self._arm_means(squares, self._weights), floor)
         relative = squares / levels[self._arm]
         shape = self.regress("variance", relative, kind="variance")
         rest = relative / np.maximum(shape.train, 1e-6)
         return [
-            _product(shape, self._among(self._arm == j, "variance", rest, kind="variance"), level)
-            for j, level in enumerate(levels)
+            _product(shape, self._among(rows, "variance", rest, kind="variance"), level)
+            for rows, level in zip(self._inside, levels, strict=True)
         ]
 
-    def _calibrated(self, j: int, variance: Fit, squares: Floats) -> Fit:
-        """Calibrate an arm's variance on its own rows. Only the test rows' values are needed."""
-        rows = self._arm == j
-        train, test = self._leverages
-        fit = calibrate(
-            Fit(variance.test, lambda: variance.train[rows], variance.members),
-            squares[rows],
-            self._weights[rows],
-            Fit(test[:, j], lambda: train[rows, j]),
-        )
-        return replace(variance, test=fit.test)
+    def _scales(self, variances: Floats, squares: Floats) -> Floats:
+        """Return the factor for each arm's variance that makes B average to its plug-in value.
+
+        Unlike a dose's variance it gets no cushion, which would shift the weight between arms,
+        and with it the target population.
+        """
+        e, variance = self._on_training_rows("treatment_mean"), own(variances, self._arm)
+        plug_in = (tilt(e, variances) / own(e, self._arm)) ** 2 * variance
+        return self._arm_means(squares / variance, self._weights * plug_in)
+
+    def _jointly(self, target: Floats) -> list[Fit]:
+        """Regress on the arm and X, and predict the test rows under each arm in turn.
+
+        Training rows are predicted under their own arm alone.
+        """
+        rows, every = self.rows, np.arange(len(self._arms))
+        arm = np.append(self._arm, np.repeat(every, len(rows.test)))
+        controls = self.plan.sample.controls[np.append(rows.train, np.tile(rows.test, len(every)))]
+        matrix = np.column_stack([arm[:, None] == every, controls])
+        train, test = np.split(np.arange(len(arm)), [len(rows.train)])
+        features = FoldFeatures(Features(matrix), replace(rows, train=train, test=test))
+        fit = self.regress("response", target, features=features, undersmooth=True)
+        return [
+            Fit(part, lambda: fit.train, fit.members) for part in np.split(fit.test, len(every))
+        ]
 
     def _plainly(self, rows: Bools) -> Fit:
         """Regress the outcome itself; one with two values is modelled as a probability."""
@@ -163,7 +177,6 @@ class ArmRegressions(FoldFit):
         *,
         kind: Kind = "mean",
         undersmooth: bool = False,
-        baseline: Fit | None = None,
     ) -> Fit:
         """Regress on the chosen training rows alone, and predict the others like test rows."""
         rows, n_test = self.rows, len(self.rows.test)
@@ -177,16 +190,12 @@ class ArmRegressions(FoldFit):
             inner=tuple(slice(end - size, end) for size, end in zip(sizes, ends, strict=True)),
             clusters=None if rows.clusters is None else rows.clusters[chosen],
         )
-        if baseline is not None:
-            before = baseline.train
-            baseline = Fit(np.append(baseline.test, before[~chosen]), lambda: before[chosen])
         fit = part.regress(
             nuisance,
             target[chosen],
             kind=kind,
             features=FoldFeatures(self.plan.controls, subset),
             undersmooth=undersmooth,
-            baseline=baseline,
         )
 
         def out_of_sample() -> Floats:
@@ -207,11 +216,10 @@ class ArmRegressions(FoldFit):
         return np.ones(len(self._arm)) if self.weights is None else self.weights
 
     @cached_property
-    def _leverages(self) -> tuple[Floats, Floats]:
-        """(h / e_j)² under homoskedasticity, on the training rows and on the test rows."""
-        train = self._on_training_rows("treatment_mean")
-        test = np.column_stack([self[column("treatment_mean", arm)].test for arm in self._arms])
-        return (tilt(train)[:, None] / train) ** 2, (tilt(test)[:, None] / test) ** 2
+    def _overlap_weights(self) -> Floats:
+        """The training rows' homoskedastic weights h / e_D, times their sampling weights."""
+        e = self._on_training_rows("treatment_mean")
+        return self._weights * tilt(e) / own(e, self._arm)
 
     @cached_property
     def _pilots(self) -> Floats:
@@ -219,7 +227,7 @@ class ArmRegressions(FoldFit):
 
         Adding a constant to one arm's outcomes adds exactly that to its intercept.
         """
-        weights = self._weights * np.sqrt(own(self._leverages[0], self._arm))
+        weights = self._overlap_weights
         variables = np.vstack([self.outcome, self.controls.z[:, : len(weights)]])
         means = np.array([self._arm_means(values, weights) for values in variables])
         centred = (variables - means[:, self._arm]) * np.sqrt(weights / weights.mean())
@@ -230,14 +238,16 @@ class ArmRegressions(FoldFit):
         return means[0] - slopes @ means[1:]
 
 
-def _couple(shares: dict[tuple[int, int], Floats], rivals: list[int], n_arms: int) -> Floats:
+def _couple(
+    shares: dict[tuple[int, int], Floats], *, rivals: list[int], n_arms: int, least: float
+) -> Floats:
     """Return (J, n) propensities, given k's share e_k / (e_j + e_k) of each pair (j, k).
 
     Each arm's log propensity is, up to a constant, its mean log odds against the rivals.
     """
     indexes = np.zeros((n_arms, len(next(iter(shares.values())))))
     for (j, k), share in shares.items():
-        odds = logit(np.clip(share, _LEAST_SHARE, 1 - _LEAST_SHARE))
+        odds = logit(np.clip(share, least, 1 - least))
         indexes[k] += odds
         if k in rivals:
             indexes[j] -= odds

@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from contbal import arm_scores, inference
+from contbal import arm_scores
 from contbal.arm_scores import Arms
 from contbal.diagnostics import arm_balance
 from contbal.diagnostics.held_out import held_out_fit
 from contbal.nuisance.crossfit import mean_shares
 from contbal.nuisance.values import Nuisance
-from contbal.results.arm_values import ArmValues
+from contbal.results.arm_rows import ArmRows
 from contbal.results.coefficients import check_alpha
 from contbal.results.population import ColumnNames, read_columns
 from contbal.results.sensitivity import Sensitivity
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class OverlapResults(ArmValues, Subgroups, Sensitivity):
+class OverlapResults(ArmRows, Subgroups, Sensitivity):
     """The fitted contrasts between a treatment's arms. "b - a" is b's mean less a's.
 
     All the contrasts are for one target population, so they add up, and with J arms their
@@ -90,6 +90,21 @@ class OverlapResults(ArmValues, Subgroups, Sensitivity):
         }
         return pd.DataFrame(columns, pd.Index(sample.arms, name="arm"))
 
+    def plot_arm_means(self, *, alpha: float = 0.05, ax: "Axes | None" = None) -> "Axes":
+        """Plot each arm's mean in the target population, with its interval.
+
+        Two intervals may overlap although their contrast is clear: see `conf_int` for that.
+
+        Examples
+        --------
+        >>> import contbal as cb
+        >>> data = cb.simulate.design("general").draw(300).assign(arm=["a", "b", "c"] * 100)
+        >>> ax = cb.overlap("y ~ arm | x1", data).fit(repeats=1).plot_arm_means()
+        """
+        from contbal.report.plots.arms import plot_arm_means
+
+        return plot_arm_means(self.arm_means(alpha=alpha), self._sample, alpha, ax)
+
     def balance(self, columns: ColumnNames = None, *, data: Any = None) -> pd.DataFrame:
         """Return each variable's mean in each arm, before and after weighting.
 
@@ -149,51 +164,6 @@ class OverlapResults(ArmValues, Subgroups, Sensitivity):
         by_variable = table.groupby(level="variable", sort=False)
         gaps = (by_variable.max() - by_variable.min()).set_axis(["Unweighted", "Weighted"], axis=1)
         return plot_arm_balance(gaps, self._sample.treatment_name, ax)
-
-    def weights(self) -> pd.DataFrame:
-        """Return each row's weights, averaged over the splits, on the index of the rows used.
-
-        Returns
-        -------
-        DataFrame
-            The row's `arm`; its `balancing` weight h / e, which adds up to one in each arm; and
-            its `population` weight h, which adds up to one in all. Both include sampling weights.
-
-        Examples
-        --------
-        >>> import contbal as cb
-        >>> data = cb.simulate.design("general").draw(300).assign(arm=["a", "b", "c"] * 100)
-        >>> list(cb.overlap("y ~ arm | x1", data).fit(repeats=1).weights())
-        ['arm', 'balancing', 'population']
-        """
-        sample, arm = self._sample, arm_scores.codes(self._sample)
-        balancing = sample.row_weights * self._balancing_weights()
-        tilt = sample.row_weights * self._population_weights()
-        columns = {
-            "arm": pd.Categorical.from_codes(arm, list(sample.arms)),
-            "balancing": balancing / np.bincount(arm, balancing)[arm],
-            "population": tilt / tilt.sum(),
-        }
-        return pd.DataFrame(columns, self._source.index)
-
-    def influence(self) -> pd.DataFrame:
-        """Return about how much each row raises each contrast, averaged over the splits.
-
-        Returns
-        -------
-        DataFrame
-            A column for each contrast, in the outcome's units, on the index of the rows used.
-            Dropping a row, with the nuisances held fixed, lowers the estimate by about its value.
-
-        Examples
-        --------
-        >>> import contbal as cb
-        >>> data = cb.simulate.design("general").draw(300).assign(arm=["a", "b", "c"] * 100)
-        >>> cb.overlap("y ~ arm | x1", data).fit(repeats=1).influence().shape
-        (300, 3)
-        """
-        total = sum(inference.solve_ratio(score, self._sample)[1] for score in self._scores)
-        return pd.DataFrame(total / len(self._scores), self._source.index, self._names)
 
     def nuisance_fit(self) -> pd.DataFrame:
         """Return how well each nuisance predicts rows that it did not see, averaged over splits.
