@@ -1,0 +1,166 @@
+"""Tasks on a Dask cluster.
+
+joblib's own bridge sends whatever is not a bare array with every batch, leaves tasks running after
+an error, and can't recover data that died with a worker. So only its client and options are used.
+"""
+
+import pickle
+import threading
+import traceback
+from collections.abc import Callable, Sequence
+from concurrent.futures import CancelledError
+from contextlib import closing
+from dataclasses import dataclass
+from itertools import islice
+from typing import Any
+from uuid import uuid4
+
+import numpy as np
+
+from contbal import _version
+from contbal._parallel.task import Abandoned, Finished, as_worker, cannot_send
+from contbal.exceptions import ContbalError
+
+_MOST_SENDINGS = 4
+_WORKERS_DIE = (
+    "the cluster's workers keep dying. The usual cause is memory: each worker must hold all the "
+    "data, and a fold's working copies for each of its threads. Give the workers more memory or "
+    "fewer threads, and read their logs."
+)
+
+
+def on_cluster(
+    backend: Any, function: Callable, shared: Any, items: Sequence, n_jobs: int
+) -> Finished:
+    """Yield each task's position and value. A positive `n_jobs` caps the tasks under way."""
+    parcel = _Parcel.pack((function, shared, items))
+    left = dict.fromkeys(range(len(items)))
+    for _ in range(_MOST_SENDINGS):
+        backend.effective_n_jobs(-1)  # Waits for a first worker.
+        at_once = n_jobs if n_jobs > 0 else len(left)
+        with closing(_until_lost(backend, parcel, list(left), at_once)) as finished:
+            for position, value in finished:
+                del left[position]
+                yield position, value
+        if not left:
+            return
+    raise ContbalError(_WORKERS_DIE)
+
+
+def inside_worker() -> bool:
+    """Tell whether this is itself a Dask task, which would block a worker by waiting for more."""
+    from distributed.utils import thread_state
+
+    return hasattr(thread_state, "execution_state")
+
+
+def _until_lost(backend: Any, parcel: "_Parcel", positions: list[int], at_once: int) -> Finished:
+    """Send the parcel and run tasks, until all are done or every copy of it has been lost."""
+    from distributed import KilledWorker, as_completed
+
+    client, name, waiting = backend.client, uuid4().hex, iter(positions)
+    (sent,) = client.scatter([parcel], broadcast=True, hash=False)
+    running: dict[Any, int] = {}
+    completed = as_completed(loop=client.loop)
+
+    def submit(count: int) -> None:
+        if some := list(islice(waiting, count)):
+            keys = [f"contbal-{name}-{position}" for position in some]
+            futures = client.map(_run, [sent] * len(some), some, key=keys, **backend.submit_kwargs)
+            running.update(zip(futures, some, strict=True))
+            completed.update(futures)
+
+    try:
+        submit(at_once)
+        for future in completed:
+            value = future.result()
+            if isinstance(value, _Failure):
+                raise value.error from _WorkerTraceback(value.traceback)
+            submit(1)
+            future.release()
+            yield running.pop(future), value
+    except CancelledError:
+        if client.status != "running":
+            raise
+    except KilledWorker as error:
+        raise ContbalError(_WORKERS_DIE) from error
+    finally:
+        # The scheduler drops what no client wants. A traceback would keep these alive.
+        for future in [*running, sent]:
+            future.release()
+
+
+class _Parcel:
+    """All that the tasks need, opened once by each worker, whose tasks then share its caches.
+
+    The items are in it too, so a task is only a position and fold labels travel once.
+    """
+
+    def __init__(self, version: str, header: bytes, buffers: list[np.ndarray]) -> None:
+        self._version, self._header, self._buffers = version, header, buffers
+        self._contents: Any = None
+        self._lock = threading.Lock()
+
+    @classmethod
+    def pack(cls, contents: Any) -> "_Parcel":
+        import cloudpickle
+
+        buffers: list[pickle.PickleBuffer] = []
+        try:
+            header = cloudpickle.dumps(contents, protocol=5, buffer_callback=buffers.append)
+        except (pickle.PicklingError, TypeError, ValueError, RuntimeError) as error:
+            raise cannot_send(error) from error
+        arrays = [np.asarray(buffer.raw()) for buffer in buffers]
+        return cls(_version.__version__, header, arrays)
+
+    def open(self) -> Any:
+        if self._version != _version.__version__:
+            raise ContbalError(
+                f"a worker has contbal {_version.__version__}, but this process has "
+                f"{self._version}, so their numbers could differ. Install one version everywhere."
+            )
+        with self._lock:
+            if self._contents is None:
+                # Dask cuts buffers from a message anywhere, and alignment can change a sum.
+                self._buffers = [b.copy() if b.ctypes.data % 16 else b for b in self._buffers]
+                self._contents = pickle.loads(self._header, buffers=self._buffers)
+        return self._contents
+
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        return _Parcel, (self._version, self._header, self._buffers)
+
+    def __sizeof__(self) -> int:
+        return len(self._header) + sum(buffer.nbytes for buffer in self._buffers)
+
+
+@dataclass(frozen=True)
+class _Failure:
+    """A task's error. It is returned, since a worker would log one that was raised."""
+
+    error: Exception
+    traceback: str
+
+
+class _WorkerTraceback(Exception):
+    """Shows where on the worker an error arose."""
+
+
+def _run(parcel: _Parcel, position: int) -> Any:
+    import cloudpickle
+    from distributed import Reschedule, get_worker
+
+    worker = get_worker()
+    task = worker.state.tasks.get(worker.get_current_task())
+    try:
+        function, shared, items = parcel.open()
+        with as_worker(lambda: task is not None and task.state == "cancelled"):
+            return function(shared, items[position])
+    except Abandoned:
+        # The scheduler may have changed its mind since, and want the task after all.
+        raise Reschedule from None
+    except Exception as error:
+        text = "\n" + traceback.format_exc()
+        try:
+            return _Failure(pickle.loads(cloudpickle.dumps(error)), text)
+        except Exception:
+            return _Failure(RuntimeError(f"{type(error).__name__}: {error}"), text)

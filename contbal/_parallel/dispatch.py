@@ -1,0 +1,110 @@
+"""Choose where tasks run, and hand their values back in order."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing
+from numbers import Integral
+from typing import Any, TypeVar
+
+from contbal._parallel.cluster import inside_worker, on_cluster
+from contbal._parallel.limits import one_blas_thread
+from contbal._parallel.processes import on_backend
+from contbal._parallel.progress import Progress
+from contbal._parallel.task import Finished, current, stop_if_abandoned
+from contbal._parallel.threads import on_threads
+from contbal.exceptions import OptionError
+
+Shared = TypeVar("Shared")
+Item = TypeVar("Item")
+Value = TypeVar("Value")
+
+
+def run_tasks(
+    function: Callable[[Shared, Item], Value],
+    shared: Shared,
+    items: Sequence[Item],
+    *,
+    n_jobs: int | None,
+    progress: bool | None,
+    label: str,
+    prefer: str = "threads",
+) -> Iterator[Value]:
+    """Yield `function(shared, item)` for each item, in order.
+
+    Each task has one BLAS and OpenMP thread, so the numbers do not depend on where it runs.
+    `n_jobs=1` is this thread, whatever the backend; None is what `joblib.parallel_config` says, or
+    else every core. With `progress=None` a bar appears once the work has lasted two seconds. The
+    first error, Ctrl-C or closing the generator stops the other tasks.
+    """
+    check_n_jobs(n_jobs)
+    if not len(items):
+        return
+    if progress is None and current.in_worker:
+        progress = False
+    early: dict[int, Value] = {}
+    due = 0
+    with (
+        closing(Progress(len(items), label, progress)) as bar,
+        closing(_start(function, shared, items, n_jobs, prefer)) as finished,
+    ):
+        for position, value in finished:
+            bar.advance()
+            early[position] = value
+            while due in early:
+                yield early.pop(due)
+                due += 1
+
+
+def check_n_jobs(n_jobs: object) -> None:
+    """Refuse a number of jobs that joblib could not use."""
+    if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
+        raise OptionError(
+            f"n_jobs is {n_jobs!r}. Give a positive whole number, or None for all cores."
+        )
+
+
+def _start(
+    function: Callable, shared: Any, items: Sequence, n_jobs: int | None, prefer: str
+) -> Finished:
+    if n_jobs != 1 and not current.in_worker:
+        backend, jobs = _configured(n_jobs, prefer)
+        if _is(backend, "dask"):
+            if jobs != 1 and not inside_worker():
+                return on_cluster(backend, function, shared, items, jobs)
+        elif (workers := min(backend.effective_n_jobs(jobs), len(items))) > 1:
+            if _is(backend, "threading"):
+                return on_threads(function, shared, items, workers)
+            return on_backend(backend, function, shared, items, jobs)
+    return _in_this_thread(function, shared, items)
+
+
+def _configured(n_jobs: int | None, prefer: str) -> tuple[Any, int]:
+    """Return the backend and number of jobs, given the user's `joblib.parallel_config`."""
+    from joblib.parallel import get_active_backend, parallel_config
+
+    with parallel_config() as config:
+        if config["require"] == "sharedmem":
+            prefer = "threads"
+        elif isinstance(config["prefer"], str):
+            prefer = config["prefer"]
+    backend = get_active_backend(prefer=prefer)[0]
+    if n_jobs is None and isinstance(config["n_jobs"], Integral):
+        check_n_jobs(n_jobs := int(config["n_jobs"]))
+    if n_jobs is None:
+        # Inside the user's own joblib loop, the cores are already taken.
+        n_jobs = 1 if backend.nesting_level else -1
+    return backend, int(n_jobs)
+
+
+def _is(backend: Any, name: str) -> bool:
+    from joblib.parallel import BACKENDS
+
+    kind = BACKENDS.get(name)
+    return isinstance(kind, type) and isinstance(backend, kind)
+
+
+def _in_this_thread(function: Callable, shared: Any, items: Sequence) -> Finished:
+    for position, item in enumerate(items):
+        stop_if_abandoned()
+        with one_blas_thread():
+            value = function(shared, item)
+        yield position, value
