@@ -33,6 +33,7 @@ from contbal.report import Summary, Table, table
 from contbal.results.comparison import Comparison
 from contbal.results.gps import GPSResults
 from contbal.results.overlap import OverlapResults
+from contbal.results.storage import load
 from contbal.results.wade import WADEResults
 
 wade = WADE.from_formula
@@ -65,6 +66,7 @@ __all__ = [
     "__version__",
     "datasets",
     "gps",
+    "load",
     "overlap",
     "simulate",
     "table",

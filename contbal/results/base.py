@@ -1,9 +1,10 @@
 """What every fitted model offers."""
 
 import os
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from dataclasses import dataclass, field, fields, is_dataclass
+from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from contbal._typing import Floats
@@ -89,6 +90,15 @@ class Results(Hypotheses):
 
         save(self, path)
 
+    def __getstate__(self) -> dict[str, Any]:
+        # Cached values are left out: they are as large as the rest, and quick to compute again.
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        # NumPy's copies and pickles come back writable.
+        _freeze((state, self._sample))
+
     def __repr__(self) -> str:
         pairs = zip(self._names, self._estimate.params, self._estimate.se, strict=True)
         estimates = ", ".join(f"{name}: {value:.4g} ({se:.3g})" for name, value, se in pairs)
@@ -151,3 +161,14 @@ class Results(Hypotheses):
 
     def _fit_the_rest(self) -> None:
         """Fill `_fitted_later` with all that any diagnostic needs, before saving."""
+
+
+def _freeze(value: object) -> None:
+    """Make read-only every array within tuples, dicts and dataclasses."""
+    if isinstance(value, np.ndarray):
+        value.flags.writeable = False
+    elif isinstance(value, tuple | dict):
+        for part in value.values() if isinstance(value, dict) else value:
+            _freeze(part)
+    elif is_dataclass(value):
+        _freeze(vars(value))
