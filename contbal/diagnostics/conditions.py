@@ -54,18 +54,18 @@ def non_negativity(sample: Sample, alpha: Floats, dose_mean: Floats, split: Spli
     v = dose - dose_mean
     cuts = dict(_cuts(name, dose))
     if sample.control_names:
-        cuts |= _cuts(f"{name} − its prediction", v)
+        cuts |= _cuts(f"residual {name}", v)
     statistics = {}
     for where, cell, is_learned in _cells(sample, alpha, dose_mean, split):
         rows = np.flatnonzero(cell)
         if len(rows) < min(_FEWEST_IN_CELL, sample.n):
             continue
-        in_cell = alpha[rows], weights[rows]
+        cell_alpha, cell_weights = alpha[rows], weights[rows]
         clusters = None if sample.clusters is None else sample.clusters[rows]
         for cut, below in cuts.items():
             below = below[rows]
             if _FEWEST_ON_A_SIDE <= below.sum() <= len(rows) - _FEWEST_ON_A_SIDE:
-                z = association(in_cell[0], below.astype(float), in_cell[1], clusters)
+                z = association(cell_alpha, below.astype(float), cell_weights, clusters)
                 statistics[f"{cut}{where}"] = learned(z) if is_learned and z > 0 else z
     return Scan(statistics, sides=1)
 

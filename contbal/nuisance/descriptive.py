@@ -17,8 +17,8 @@ from contbal.nuisance.folds import assign, strata
 
 Regression = Literal["mean_by_controls", "mean_by_dose", "square_by_controls", "square_by_dose"]
 
-_FOLDS = 5
-_ROWS_FOR_THREADS = 5_000
+# Above this many rows, two folds describe as well as five, at a quarter of the cost.
+_MANY_ROWS = 10_000
 # Predictions that some result still holds, so that estimands with the same residuals share a fit.
 _HELD: "WeakKeyDictionary[Sample, WeakValueDictionary[bytes, Floats]]" = WeakKeyDictionary()
 
@@ -56,17 +56,17 @@ def predict(sample: Sample, regression: Regression, target: Floats, split: Split
             arms = sample.treatment[:, None] == np.arange(1, len(sample.arms) - 1)
             sample = replace(sample, controls=np.column_stack([arms, sample.controls]))
         plan = Plan(sample, {"target": AUTO}, (regression,), {"target": target})
-        n_jobs = None if sample.n > _ROWS_FOR_THREADS else 1
+        n_jobs = None if sample.n > _MANY_ROWS else 1
         (nuisance,) = crossfit(Descriptive, plan, [split], n_jobs=n_jobs, progress=False)
         predictions = held[digest.digest()] = nuisance[regression]
     return predictions
 
 
 def descriptive_split(sample: Sample, seed: int, folds: Ints | None = None) -> Split:
-    """Return a fit's own folds merged into at most five, or else new ones."""
+    """Return a fit's own folds merged into a few, or else new ones."""
     rng = np.random.default_rng(seed)
     learners_seed = int(rng.integers(2**30))
+    k = min(2 if sample.n > _MANY_ROWS else 5, sample.n_clusters or sample.n)
     if folds is None:
-        k = min(_FOLDS, sample.n_clusters or sample.n)
         folds = assign(sample.n, k, rng, sample.clusters, strata(sample))
-    return Split((folds % _FOLDS).astype(np.int32), learners_seed)
+    return Split((folds % k).astype(np.int32), learners_seed)
