@@ -423,6 +423,18 @@ def test_a_result_is_frozen_and_survives_pickling(fit):
     assert pickle.loads(pickle.dumps(fit)).summary().as_text() == text
 
 
+@pytest.mark.parametrize("arms", ["ab", "abc"])
+@both_estimands
+def test_a_loaded_result_prints_the_same(data, arms, estimand, tmp_path):
+    rows = data[data["arm"].isin(list(arms))]
+    fit = cb.overlap("y ~ arm | x2 + x4", rows).fit(estimand, **QUICK)
+    fit.save(tmp_path / "fit")
+    loaded = cb.load(tmp_path / "fit")
+    assert loaded.summary().as_text() == fit.summary().as_text()
+    for table in ("arm_means", "balance", "row_weights", "influence"):
+        pd.testing.assert_frame_equal(getattr(loaded, table)(), getattr(fit, table)())
+
+
 # Bad input
 
 

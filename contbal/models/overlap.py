@@ -170,7 +170,7 @@ class Overlap(Model):
         splits = [inference.solve(score, sample) for score in scores]
         found += arm_balance.overlap_findings(sample, arms)
         found += arm_balance.poor_predictions(sample, arms)
-        found += findings.floors([_any_floor(nuisance) for nuisance in nuisances], estimand)
+        found += findings.floors([_own_floor(sample, split) for split in nuisances], estimand)
         found += findings.split_spread(splits, estimand)
         findings.give_warnings(found)
         return OverlapResults(
@@ -189,10 +189,12 @@ def _columns(sample: Sample, nuisances: Sequence[str]) -> dict[str, str]:
     return {column(name, arm): name for name in nuisances for arm in sample.arms}
 
 
-def _any_floor(nuisance: Nuisance) -> Nuisance:
-    """Count a row as on the floor if any arm's variance is."""
-    floored = list(nuisance.floored.values())
-    return replace(nuisance, floored={"variance": np.any(floored, axis=0)} if floored else {})
+def _own_floor(sample: Sample, nuisance: Nuisance) -> Nuisance:
+    """Count a row as on the floor if its own arm's variance is."""
+    floored = np.zeros(sample.n, dtype=bool)
+    for j, arm in enumerate(sample.arms):
+        floored |= (sample.treatment == j) & nuisance.floored.get(column("variance", arm), False)
+    return replace(nuisance, floored={"variance": floored})
 
 
 def _check_arm_sizes(sample: Sample) -> None:

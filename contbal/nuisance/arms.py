@@ -83,7 +83,7 @@ class ArmRegressions(FoldFit):
 
     def response(self) -> list[Fit]:
         """Fit μ_j: Y on X among the rows of each arm."""
-        if not self.plan.methods["response"].corrects:
+        if not self.plan.methods["response"].pilot:
             return [self._plainly(rows) for rows in self._inside]
         # Where overlap is poor an arm has few rows of its own. A joint fit lets it borrow the
         # others', but misleads if their means differ in shape, so held-out rows weigh the two.

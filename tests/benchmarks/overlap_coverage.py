@@ -3,7 +3,8 @@
     python -m tests.benchmarks.overlap_coverage --draws 200 --rows 1000
 
 Each line pools a design's pairwise contrasts. Monte Carlo errors, in brackets, come from
-resampling the draws. The oracle uses the true nuisances on the same draws.
+resampling the draws. The oracle uses the true nuisances on the same draws. A fit that is refused,
+for a denominator that is not positive, counts as a miss.
 """
 
 import argparse
@@ -17,7 +18,7 @@ import pandas as pd
 from scipy import stats
 from scipy.special import softmax
 
-from contbal.models.overlap import Overlap
+import contbal as cb
 
 ESTIMANDS = ("homoskedastic", "general")
 
@@ -92,23 +93,30 @@ DESIGNS = {
 def one_draw(design, rows, repeats, seed):
     """Return the estimates and standard errors, by estimand and then default or oracle."""
     data, true = design.draw(rows, np.random.default_rng(seed))
-    model = Overlap.from_formula("y ~ arm | .", data)
-    options = {"n_jobs": 1, "progress": False}
+    model = cb.overlap("y ~ arm | .", data)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        general = model.fit("general", repeats=repeats, **options)
+        general = _unless_refused(model, "general", repeats=repeats)
         # In one split both estimands have the same propensities and means, so they are fitted once.
-        same = general.predictions() if repeats == 1 else None
-        plain = model.fit(repeats=repeats, nuisance=same, **options)
-        oracles = [model.fit(estimand, nuisance=true, **options) for estimand in ESTIMANDS]
+        same = general.predictions() if general and repeats == 1 else None
+        plain = _unless_refused(model, "homoskedastic", repeats=repeats, nuisance=same)
+        oracles = [_unless_refused(model, estimand, nuisance=true) for estimand in ESTIMANDS]
     pairs = zip((plain, general), oracles, strict=True)
-    return [[[fit.params, fit.bse] for fit in pair] for pair in pairs]
+    refused = np.full((2, len(model.exog_names)), np.nan)
+    return [[[fit.params, fit.bse] if fit else refused for fit in pair] for pair in pairs]
+
+
+def _unless_refused(model, estimand, **options):
+    try:
+        return model.fit(estimand, n_jobs=1, progress=False, **options)
+    except cb.EstimationError:
+        return None
 
 
 def measures(errors, ses):
     """Return coverage, each contrast's coverage, the worst bias / SD, and the mean SE / SD."""
-    covered, sd = np.abs(errors) < stats.norm.isf(0.025) * ses, errors.std(axis=0, ddof=1)
-    bias = errors.mean(axis=0) / sd
+    covered, sd = np.abs(errors) < stats.norm.isf(0.025) * ses, np.nanstd(errors, 0, ddof=1)
+    bias = np.nanmean(errors, axis=0) / sd
     by_contrast = covered.mean(axis=0)
     return np.array(
         [
@@ -116,7 +124,7 @@ def measures(errors, ses):
             by_contrast.min(),
             by_contrast.max(),
             bias[np.abs(bias).argmax()],
-            np.mean(ses.mean(axis=0) / sd),
+            np.mean(np.nanmean(ses, axis=0) / sd),
             sd.mean(),
         ]
     )
@@ -134,7 +142,8 @@ def report(name, results):
             print(
                 f"{name:8} {estimand:14} {method:8} coverage {cover:.3f} ({error[0]:.3f}), "
                 f"by contrast {low:.3f}-{high:.3f}; worst bias/SD {bias:+.2f} "
-                f"({draws**-0.5:.2f}); SE/SD {ratio:.2f} ({error[4]:.2f}); SD {sd:.3f}",
+                f"({draws**-0.5:.2f}); SE/SD {ratio:.2f} ({error[4]:.2f}); SD {sd:.3f}; "
+                f"refused {np.isnan(errors[:, 0]).sum()} of {draws}",
                 flush=True,
             )
 
