@@ -1,6 +1,7 @@
 """Tasks on a Dask cluster of two processes, on loopback."""
 
 import logging
+import multiprocessing
 import os
 import sys
 import threading
@@ -16,6 +17,7 @@ from sklearn.linear_model import LinearRegression
 import contbal as cb
 from contbal._parallel import run_tasks, stop_if_abandoned
 
+dask = pytest.importorskip("dask")
 distributed = pytest.importorskip("distributed")
 
 
@@ -23,6 +25,15 @@ distributed = pytest.importorskip("distributed")
 def client():
     # Workers can't import a test module, so its functions must travel whole.
     cloudpickle.register_pickle_by_value(sys.modules[__name__])
+    method = "spawn" if sys.platform == "win32" else "forkserver"
+    with dask.config.set({"distributed.worker.multiprocessing-method": method}):
+        # Workers that start, or restart, from a process that has done the imports save seconds.
+        distributed.utils.get_mp_context()
+        multiprocessing.set_forkserver_preload(["distributed", "contbal", "lightgbm"])
+        yield from start_cluster()
+
+
+def start_cluster():
     with (
         distributed.LocalCluster(
             n_workers=2,
@@ -137,14 +148,22 @@ def test_a_fits_data_are_packed_once_and_unpacked_once_by_each_worker(on_dask, m
     assert notes(tmp_path / "unpacked") == dict.fromkeys(workers, 1)
 
 
-def test_each_worker_receives_one_copy_of_the_data_and_of_what_items_share(on_dask, monkeypatch):
+def test_each_worker_receives_one_copy_of_the_data_and_of_what_items_share(
+    on_dask, client, monkeypatch
+):
     from distributed.comm import tcp
 
     def look(shared, item):
         time.sleep(0.01)
         return shared[item[1]] + item[0][item[1]]
 
-    sent, to_frames = [], tcp.to_frames
+    def fetched():
+        def received(dask_worker):
+            return sum(transfer["total"] for transfer in dask_worker.transfer_incoming_log)
+
+        return sum(client.run(received).values())
+
+    sent, to_frames, before = [], tcp.to_frames, fetched()
 
     async def counted(*arguments, **options):
         frames = await to_frames(*arguments, **options)
@@ -157,8 +176,20 @@ def test_each_worker_receives_one_copy_of_the_data_and_of_what_items_share(on_da
     with on_dask():
         values = run(look, [(labels, i) for i in range(40)], shared)
     assert values == list((shared + labels)[:40])
-    # One copy goes to the scheduler, and one to each worker.
-    assert 2 < sum(sent) / (shared.nbytes + labels.nbytes) < 3.1
+    # One copy goes to the scheduler and one to a worker, from which the other fetches it once.
+    size = shared.nbytes + labels.nbytes
+    assert 2 < sum(sent) / size < 2.1
+    assert 0.95 < (fetched() - before) / size < 1.1
+
+
+def test_a_few_long_tasks_on_large_data_use_every_thread(on_dask, tmp_path):
+    def meet(*_):
+        note(tmp_path / "started")
+        wait_until(lambda: notes(tmp_path / "started").total() == 4)
+
+    with on_dask():
+        run(meet, range(4), np.ones(2_000_000))
+    assert list(notes(tmp_path / "started").values()) == [2, 2]
 
 
 def test_n_jobs_caps_the_tasks_under_way_and_one_job_stays_here(on_dask):
@@ -240,6 +271,20 @@ def test_data_that_die_with_every_worker_are_sent_again(on_dask, client, tmp_pat
     with on_dask():
         assert run(task, range(12), 100) == list(range(100, 112))
     assert len(notes(tmp_path / "died")) == 2
+
+
+def test_a_worker_may_die_as_the_data_arrive(on_dask, client):
+    def die_on_receipt(dask_worker):
+        dask_worker.handlers["update_data"] = lambda **_: os._exit(1)
+
+    client.run(die_on_receipt)
+    with on_dask():
+        assert run(lambda shared, item: shared + item, range(6), 1) == list(range(1, 7))
+
+
+def test_a_task_that_kills_every_worker_ends_in_an_error_about_memory(on_dask):
+    with on_dask(), pytest.raises(cb.ContbalError, match=r"keep dying.*memory"):
+        run(lambda *_: os._exit(1), range(1))
 
 
 def first_to(path):

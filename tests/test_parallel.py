@@ -20,6 +20,7 @@ from threadpoolctl import ThreadpoolController
 
 import contbal as cb
 from contbal._parallel import one_blas_thread, progress, run_tasks, stop_if_abandoned
+from contbal._parallel.processes import on_backend
 
 
 def run(function, items, shared=None, **options):
@@ -118,6 +119,7 @@ def test_a_call_costs_far_less_than_one_of_joblibs_naps():
 # Thread limits.
 
 
+@pytest.mark.filterwarnings("ignore::contbal.DataWarning")
 @pytest.mark.parametrize("n_jobs", [1, 2])
 def test_a_users_learner_gets_one_blas_and_one_openmp_thread(model, controller, n_jobs):
     seen = set()
@@ -197,14 +199,18 @@ def test_an_error_in_one_task_arrives_at_once_and_stops_the_others(controller, c
     assert (sorted(started), our_threads(), set(limits(controller))) == ([0, 1], [], {3})
 
 
-@pytest.mark.parametrize("prefer", ["threads", "processes"])
-def test_dropping_the_generator_stops_the_work_in_silence(prefer, capfd):
+@pytest.mark.parametrize("through_joblib", [False, True])
+def test_dropping_the_generator_stops_the_work_in_silence(through_joblib, capfd):
     def task(_, item):
-        spin(30 * item)
+        time.sleep(0.1 * item)
 
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        values = run(task, range(6), prefer=prefer, progress=False)
+        # joblib's threads stand in for its processes, which take seconds to start.
+        backend = joblib.parallel.ThreadingBackend(nesting_level=0)
+        values = (
+            on_backend(backend, task, 0, range(50), 2) if through_joblib else run(task, range(50))
+        )
         next(values)
         start = time.monotonic()
         del values

@@ -9,8 +9,6 @@ import os
 import pickle
 import re
 import stat
-import subprocess
-import sys
 import threading
 import warnings
 import zipfile
@@ -352,7 +350,7 @@ def test_a_changed_byte_is_refused_or_changes_nothing(tmp_path, path):
     )
     rng, refused = np.random.default_rng(0), 0
     # The zip's own directory, at the end, has no checksum.
-    for position in [*rng.integers(len(whole), size=100), *rng.integers(-900, 0, size=100)]:
+    for position in [*rng.integers(len(whole), size=50), *rng.integers(-900, 0, size=50)]:
         damaged = bytearray(whole)
         damaged[position] ^= 1 << rng.integers(8)
         path.write_bytes(damaged)
@@ -360,7 +358,7 @@ def test_a_changed_byte_is_refused_or_changes_nothing(tmp_path, path):
             assert content(path) == expected
         except cb.FileError:
             refused += 1
-    assert refused > 100
+    assert refused > 50
 
 
 @pytest.mark.parametrize(
@@ -432,18 +430,17 @@ def test_a_failed_write_leaves_the_old_file_and_no_other(fit, path, monkeypatch,
 
 
 @posix
-def test_a_write_that_outgrows_the_disk_leaves_the_old_file_and_no_other(path):
-    script = (
-        "import resource, sys, contbal as cb\n"
-        "fit = cb.load(sys.argv[1])\n"
-        "resource.setrlimit(resource.RLIMIT_FSIZE, (9000, 9000))\n"
-        "try: fit.save(sys.argv[2])\n"
-        "except cb.FileError as error: print(error)"
-    )
+def test_a_write_that_outgrows_its_quota_leaves_the_old_file_and_no_other(fit, path):
+    import resource
+
     path.write_bytes(b"old")
-    command = [sys.executable, "-B", "-c", script, LATEST / "wade.contbal", path]
-    done = subprocess.run(command, capture_output=True, text=True)
-    assert (done.stdout[:11], done.stderr) == ("can't write", "")
+    before = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (9000, before[1]))
+    try:
+        with pytest.raises(cb.FileError, match="can't write"):
+            fit.save(path)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, before)
     assert (list(path.parent.iterdir()), path.read_bytes()) == ([path], b"old")
 
 

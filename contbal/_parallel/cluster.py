@@ -21,7 +21,7 @@ from contbal import _version
 from contbal._parallel.task import Abandoned, Finished, as_worker, cannot_send
 from contbal.exceptions import ContbalError
 
-_MOST_SENDINGS = 4
+_MOST_FRUITLESS_SENDINGS = 3
 _WORKERS_DIE = (
     "the cluster's workers keep dying. The usual cause is memory: each worker must hold all the "
     "data, and a fold's working copies for each of its threads. Give the workers more memory or "
@@ -35,16 +35,17 @@ def on_cluster(
     """Yield each task's position and value. A positive `n_jobs` caps the tasks under way."""
     parcel = _Parcel.pack((function, shared, items))
     left = dict.fromkeys(range(len(items)))
-    for _ in range(_MOST_SENDINGS):
+    fruitless = 0
+    while left:
+        if (fruitless := fruitless + 1) > _MOST_FRUITLESS_SENDINGS:
+            raise ContbalError(_WORKERS_DIE)
         backend.effective_n_jobs(-1)  # Waits for a first worker.
         at_once = n_jobs if n_jobs > 0 else len(left)
         with closing(_until_lost(backend, parcel, list(left), at_once)) as finished:
             for position, value in finished:
                 del left[position]
+                fruitless = 0
                 yield position, value
-        if not left:
-            return
-    raise ContbalError(_WORKERS_DIE)
 
 
 def inside_worker() -> bool:
@@ -59,35 +60,57 @@ def _until_lost(backend: Any, parcel: "_Parcel", positions: list[int], at_once: 
     from distributed import KilledWorker, as_completed
 
     client, name, waiting = backend.client, uuid4().hex, iter(positions)
-    (sent,) = client.scatter([parcel], broadcast=True, hash=False)
+    try:
+        # Workers fetch it from each other. Dask's broadcast never ends if one of them dies.
+        (sent,) = client.scatter([parcel], hash=False)
+    except OSError:
+        if client.status != "running":
+            raise
+        return
     running: dict[Any, int] = {}
     completed = as_completed(loop=client.loop)
 
-    def submit(count: int) -> None:
+    def submit(count: int, **where: Any) -> None:
         if some := list(islice(waiting, count)):
             keys = [f"contbal-{name}-{position}" for position in some]
-            futures = client.map(_run, [sent] * len(some), some, key=keys, **backend.submit_kwargs)
+            options = where | backend.submit_kwargs
+            futures = client.map(_run, [sent] * len(some), some, key=keys, **options)
             running.update(zip(futures, some, strict=True))
             completed.update(futures)
 
     try:
-        submit(at_once)
+        # Left to itself, Dask would queue a few long tasks on the one worker that has the data.
+        for address in _threads_in_turn(backend)[:at_once]:
+            submit(1, workers=[address], allow_other_workers=True)
+        submit(at_once - len(running))
         for future in completed:
             value = future.result()
             if isinstance(value, _Failure):
-                raise value.error from _WorkerTraceback(value.traceback)
-            submit(1)
+                break
             future.release()
             yield running.pop(future), value
+            submit(1)
     except CancelledError:
         if client.status != "running":
             raise
+        return
     except KilledWorker as error:
         raise ContbalError(_WORKERS_DIE) from error
     finally:
         # The scheduler drops what no client wants. A traceback would keep these alive.
         for future in [*running, sent]:
             future.release()
+    if isinstance(value, _Failure):
+        raise value.error from _WorkerTraceback(value.traceback)
+
+
+def _threads_in_turn(backend: Any) -> list[str]:
+    """Return each worker's address once for each thread, unless the user says where tasks go."""
+    if backend.submit_kwargs.keys() & {"workers", "resources"}:
+        return []
+    threads = backend.client.nthreads()
+    turns = range(max(threads.values(), default=0))
+    return [address for turn in turns for address, count in threads.items() if turn < count]
 
 
 class _Parcel:
