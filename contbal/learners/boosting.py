@@ -110,6 +110,7 @@ def _parameters(task: Task) -> dict[str, object]:
         "learning_rate": TUNE["lr"],
         "num_leaves": int(np.clip(TUNE["leaves"] * (n / 1000) ** 0.2, 4, 31)),
         "min_data_in_leaf": TUNE["minleaf"] * (2 if task.kind == "variance" else 1),
+        "min_sum_hessian_in_leaf": 10.0 if task.kind == "mean" else 1.0,
         "min_gain_to_split": TUNE["gain"],
         "lambda_l2": 1.0,
         # A leaf of zeros would send a Newton step on the log or logit scale to minus infinity.

@@ -17,10 +17,10 @@ _MOST_ADDED_CELLS = 40_000_000
 class Design:
     """Columns × training rows: an intercept, the linear part, and then the added terms.
 
+    When predictors are very many, the linear part holds their principal components.
+
     Attributes
     ----------
-    wide : bool
-        Whether predictors are so many that the linear part holds principal components instead.
     terms : list of (term, slice)
         The added terms, and where their columns are.
     grams : ndarray of shape (n_inner, k, k)
@@ -31,9 +31,8 @@ class Design:
         features = self._features = task.features
         self._inner, n = task.rows.inner, features.n_train
         self._tame = task.kind == "variance"
-        self.wide = features.whole.p > 0.4 * features.whole.n
         self.terms: list[tuple[Term | Box, slice]] = []
-        if self.wide:
+        if features.whole.wide:
             scores, shape = features.whole.once("components", lambda: _components(features.whole))
             self._base = features.take(scores)
         else:

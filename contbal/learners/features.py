@@ -44,6 +44,8 @@ class Features(_Cache):
         self._matrix, self._leading, self._rest = matrix, leading, rest
         self.n = len(matrix)
         self.p = matrix.shape[1] + (leading is not None)
+        # Too many predictors to give each a linear term without asking.
+        self.wide = self.p > 0.4 * self.n
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         return Features, (self._matrix, self._leading, self._rest)

@@ -39,7 +39,7 @@ def fit_smooth(task: Task) -> SmoothFit:
     """Fit a linear model, then add the terms that its residuals call for until none is left."""
     model = _Model(task)
     model.refit()
-    for _ in range(_MOST_SEARCHES):
+    for _ in range(0 if task.rough else _MOST_SEARCHES):
         if not model.add_smooth_terms():
             break
         model.refit()
@@ -91,12 +91,11 @@ class _Model:
         design, features = self._design, self._task.features
         # Partners in products are the predictors that have a term, then those with a large slope.
         p = features.whole.p
-        importance = np.zeros(p) if design.wide else np.abs(self._coefficients[1 : p + 1])
+        importance = np.zeros(p) if features.whole.wide else np.abs(self._coefficients[1 : p + 1])
         for term, _ in design.terms:
             importance[list(term.columns)] += 1
         held = [term for term, _ in design.terms]
-        residual = design.weights * self._residual
-        return design.add(search(features, residual, held, importance, wide=design.wide))
+        return design.add(search(self._task, self._residual, design.weights, held, importance))
 
     def add_boxes(self) -> bool:
         """Add the boxes that fit better than the smooth terms do; say whether there were any."""
@@ -106,7 +105,9 @@ class _Model:
             return False
         # Trees see the residual plus the smooth terms' own attempt at any box, and so see it whole.
         attempt = np.zeros_like(self._coefficients)
-        places: list[slice] = [] if design.wide else [slice(j + 1, j + 2) for j in bent]
+        places: list[slice] = (
+            [] if task.features.whole.wide else [slice(j + 1, j + 2) for j in bent]
+        )
         places += [
             place
             for term, place in design.terms

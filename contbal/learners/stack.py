@@ -11,7 +11,7 @@ from contbal.learners.smooth import fit_smooth
 from contbal.learners.task import Fit, Task
 
 _FEWEST_ROWS_FOR_TREES = 60
-TUNE = dict(probe=1.0, drop=0.1)
+TUNE = dict(probe=1.0, probe2=2.0, drop=0.1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,13 +67,23 @@ def _stack(task: Task) -> Fit:
         "constant": _Member(family.mean(family.link(constant.train)), constant.test),
         "smooth": _Member(family.mean(held_out), family.mean(smooth.test)),
     }
-    if n >= _FEWEST_ROWS_FOR_TREES and len(inner) > 1:
+    if n >= _FEWEST_ROWS_FOR_TREES and len(inner) > 1 and not task.rough:
         flat = np.broadcast_to(family.link(constant.test[:1]), smooth.inner.shape)
         starts = {"smooth+trees": smooth.inner, "trees": flat}
         for name, first in _worth_boosting(task, starts, members).items():
             members[name] = _boosted_member(task, starts[name], first)
     train = np.array([member.train for member in members.values()])
     shares = _blend(task, train, slice(None))
+    if task.kind == "mean" and not task.undersmooth:
+        # Corrections and slopes are often truly constant, and a wild value does great harm.
+        t = _evidence(task, slice(None), train[0], shares @ train)
+        shares *= 1 - 1 / max(t, 1.0) ** 2
+        shares[0] += 1 - shares.sum()
+    if task.kind == "variance" and shares[0] < 1 - 1e-9:
+        # Likewise noise alone gives the constant some weight, which flattens a real pattern.
+        rest = np.r_[0, shares[1:]] / shares[1:].sum()
+        t = _evidence(task, slice(None), train[0], rest @ train)
+        shares += (rest - shares) * (1 - 1 / max(t / 2, 1.0) ** 2)
     test = shares @ np.array([member.test for member in members.values()])
     blended = shares @ train
     return Fit(test, lambda: blended, dict(zip(members, shares.tolist(), strict=True)))
@@ -87,20 +97,28 @@ def _worth_boosting(
     Most of the cost of a fit is in the trees, and on a smooth target they add only noise.
     """
     family, part = FAMILIES[task.kind], task.rows.inner[0]
-    weights = 1.0 if task.weights is None else task.weights[part]
     trials: dict[str, Boosted] = {}
     predictions = [member.train[part] for member in members.values()]
     for name, start in starts.items():
         trials[name] = boost(task, 0, start[0])
         predictions.append(family.mean(start[0, part] + trials[name].held_out))
-        if len(trials) == 1:
-            before, after = (family.loss(task.target[part], p) for p in predictions[-2:])
-            gain = weights * (before - after)
-            if gain.sum() <= TUNE["probe"] * np.sqrt(len(gain)) * gain.std():
-                return {}
+        bar = TUNE["probe"] if task.undersmooth else TUNE["probe2"]
+        if len(trials) == 1 and _evidence(task, part, *predictions[-2:]) < bar:
+            return {}
     shares = _blend(task, np.array(predictions), part)[len(members) :]
     keep = shares >= TUNE["drop"] * shares.max()
     return {name: trials[name] for name, kept in zip(trials, keep, strict=True) if kept}
+
+
+def _evidence(task: Task, rows: slice, before: Floats, after: Floats) -> float:
+    """Return the t statistic of the fall in loss from one set of predictions to another."""
+    loss, target = FAMILIES[task.kind].loss, task.target[rows]
+    gain = loss(target, before) - loss(target, after)
+    if task.weights is not None:
+        gain *= task.weights[rows]
+    if task.rows.clusters is not None:
+        gain = np.bincount(np.unique(task.rows.clusters[rows], return_inverse=True)[1], gain)
+    return float(gain.sum() / (np.sqrt(len(gain)) * gain.std() + 1e-9))
 
 
 def _boosted_member(task: Task, start: Floats, first: Boosted) -> _Member:

@@ -45,6 +45,8 @@ class Task:
         The target is any number, 0 or 1, or a square.
     undersmooth : bool
         Whether a systematic error costs more than noise, so that the fit should shrink less.
+    rough : bool
+        Whether a linear index will do, as for a pilot.
     baseline : Fit, optional
         An earlier fit that was subtracted to make the target, and that this one may partly undo.
     """
@@ -56,6 +58,7 @@ class Task:
     kind: Kind
     seed: int
     undersmooth: bool = False
+    rough: bool = False
     baseline: "Fit | None" = None
 
     @property
@@ -86,6 +89,10 @@ class Fit:
         return Fit(
             self.test + times * other.test, lambda: self.train + times * other.train, self.members
         )
+
+    def times(self, other: "Fit") -> "Fit":
+        """Return the product of two fits."""
+        return Fit(self.test * other.test, lambda: self.train * other.train, self.members)
 
 
 Learner = Callable[[Task], Fit]

@@ -7,12 +7,19 @@ import numpy as np
 
 from contbal._typing import Floats, Ints
 from contbal.learners.features import FoldFeatures
+from contbal.learners.task import Task
 
 # Products and log links amplify outliers, so their inputs stop at this many standard deviations.
 TAME = 4.0
 # Products pair every predictor with at most this many of the most important ones.
 _LEADERS = 24
 _MOST_PRODUCTS_PER_STEP = 12
+# E max(Z², 1) for a standard normal Z.
+_MEAN_OF_RAISED_SQUARES = 1.48
+TUNE = {"caution": 4.0}
+
+# Terms, each with the squared t statistic that it had to pass.
+_Found = list[tuple["Term", float]]
 
 
 @dataclass(frozen=True)
@@ -93,23 +100,24 @@ def threshold(n_candidates: int) -> float:
 
 
 def search(
-    features: FoldFeatures,
-    residual: Floats,
-    held: Sequence[object],
-    importance: Floats,
-    *,
-    wide: bool,
+    task: Task, residual: Floats, weights: Floats, held: Sequence[object], importance: Floats
 ) -> list[Term]:
-    """Return new terms that explain the weighted `residual`, by heteroskedasticity-robust tests."""
+    """Return new terms that explain `residual`, by heteroskedasticity-robust score tests."""
+    features, scores = task.features, weights * residual
+    # Raw squares would trust any few rows whose residuals happen to be small and of one sign.
+    noise = np.maximum(scores**2, weights * np.mean(scores**2)) / _MEAN_OF_RAISED_SQUARES
+    # A term that isn't needed only adds noise to a fit that is undersmoothed on purpose. In the
+    # others it can do real harm, since the debiased precision cubes their errors.
+    caution = 0.0 if task.undersmooth else TUNE["caution"]
     found = [
-        *(_linear_terms(features, residual) if wide else []),
-        *_curves(features, residual, held),
-        *_products(features, residual, importance),
+        *(_linear_terms(features, scores, noise, caution) if features.whole.wide else []),
+        *_curves(features, scores, noise, caution, held),
+        *_products(features, scores, noise, caution, importance),
     ]
     found = [(term, bar) for term, bar in found if term not in held]
     clusters = features.rows.clusters
     if clusters is not None:
-        found = [(t, bar) for t, bar in found if _by_cluster(t, features, residual, clusters) > bar]
+        found = [(t, bar) for t, bar in found if _by_cluster(t, features, scores, clusters) > bar]
     return [term for term, _ in found]
 
 
@@ -125,20 +133,20 @@ def _best(t_squared: Floats, bar: float, most: int) -> Ints:
     return passed[np.argsort(-flat[passed].astype(np.float32), kind="stable")[:most]]
 
 
-def _linear_terms(features: FoldFeatures, residual: Floats) -> list[tuple[Term, float]]:
+def _linear_terms(features: FoldFeatures, scores: Floats, noise: Floats, caution: float) -> _Found:
     z = features.z[:, : features.n_train]
-    t_squared = _t_squared(z @ residual, np.einsum("ij,ij,j->i", z, z, residual**2))
-    bar = threshold(len(z)) - 2
+    t_squared = _t_squared(z @ scores, np.einsum("ij,ij,j->i", z, z, noise))
+    bar = threshold(len(z)) - 2 + caution
     return [(Linear(int(j)), bar) for j in _best(t_squared, bar, 1 + features.n_train // 40)]
 
 
 def _curves(
-    features: FoldFeatures, residual: Floats, held: Sequence[object]
-) -> list[tuple[Term, float]]:
+    features: FoldFeatures, scores: Floats, noise: Floats, caution: float, held: Sequence[object]
+) -> _Found:
     columns = features.whole.columns
     used = {term.column: term.stop for term in held if isinstance(term, Curve)}
     curved = [j for j, column in enumerate(columns) if len(column.curves)]
-    bar, squares = threshold(len(curved)), residual**2
+    bar = threshold(len(curved)) + caution
     found: list[tuple[float, Term]] = []
     for j in curved:
         start = used.get(j, 0)
@@ -146,8 +154,8 @@ def _curves(
         if not len(curves):
             continue
         t_squared = _t_squared(
-            curves @ np.bincount(bins, residual, curves.shape[1]),
-            curves**2 @ np.bincount(bins, squares, curves.shape[1]),
+            curves @ np.bincount(bins, scores, curves.shape[1]),
+            curves**2 @ np.bincount(bins, noise, curves.shape[1]),
         )
         # Each component past the first must pay its way, as in Mallows's Cp.
         evidence = np.cumsum(t_squared - 3) + 3
@@ -159,8 +167,8 @@ def _curves(
 
 
 def _products(
-    features: FoldFeatures, residual: Floats, importance: Floats
-) -> list[tuple[Term, float]]:
+    features: FoldFeatures, scores: Floats, noise: Floats, caution: float, importance: Floats
+) -> _Found:
     p, columns = features.whole.p, features.whole.columns
     if p < 2:
         return []
@@ -168,14 +176,15 @@ def _products(
     leaders = np.sort(np.argsort(-importance, kind="stable")[:_LEADERS])
     curved = np.array([j for j in leaders if len(columns[j].curves)], dtype=int)
     left = np.concatenate([z[leaders], z_squared[curved] - 1])
-    left *= (residual / (np.abs(residual).max() + 1e-30)).astype(np.float32)
-    score = left @ z.T
-    t_squared = _t_squared(score, np.square(left, out=left) @ z_squared.T)
+    score = left @ (z * scores.astype(np.float32)).T
+    t_squared = _t_squared(
+        score, np.square(left, out=left) @ (z_squared * noise.astype(np.float32)).T
+    )
     owners = np.concatenate([leaders, curved])
     t_squared[np.arange(len(owners)), owners] = 0
     twice = np.tril_indices(len(leaders))
     t_squared[twice[0], leaders[twice[1]]] = 0
-    bar = threshold(int(np.count_nonzero(t_squared)))
+    bar = threshold(int(np.count_nonzero(t_squared))) + caution
     best = (divmod(int(k), p) for k in _best(t_squared, bar, _MOST_PRODUCTS_PER_STEP))
     return [(Product(int(owners[i]), j, squared=i >= len(leaders)), bar) for i, j in best]
 

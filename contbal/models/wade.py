@@ -8,6 +8,7 @@ import numpy as np
 from contbal import inference
 from contbal._typing import Floats, Seed
 from contbal.diagnostics import findings
+from contbal.diagnostics.noise import dose_dependence_finding
 from contbal.estimands import ESTIMANDS
 from contbal.exceptions import (
     DataError,
@@ -269,6 +270,8 @@ class WADE(Model):
         found = findings.denominator(sample, scores, estimand)
         splits = [inference.solve(score, sample) for score in scores]
         found += findings.predictability(sample, nuisances)
+        if estimand == "covariate":
+            found += dose_dependence_finding(sample, nuisances)
         found += findings.floors(nuisances, estimand)
         found += findings.split_spread(splits, estimand)
         result = WADEResults(

@@ -2,8 +2,8 @@
 
 The debiased weight 2ω − ω²r² punishes a variance that is too small: one large residual can turn
 the whole denominator negative. One that is too large fails quietly instead, since the estimate
-then leans on μ and its standard error is too small. All three steps below use the training rows'
-out-of-sample residuals, and fade as a consistent fit gets more rows.
+then leans on μ and its standard error is too small. Every guard here reads only the training rows'
+out-of-sample residuals, and loosens as 1/√n, so that the weights converge to the true ones.
 """
 
 import numpy as np
@@ -11,10 +11,9 @@ import numpy as np
 from contbal._typing import Floats
 from contbal.learners.task import Fit
 
-# Constants that may be added to the variance, as shares of the mean squared residual.
-_CUSHIONS = (0.0, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0)
-_CAUTION = 2.0
-TUNE = {"cap": 0.5, "z": 2.0}
+# The mean of a squared normal over its median.
+_NORMAL_TAILS = 2.2
+_LARGEST_CUSHION = 0.3
 
 
 def calibrate(variance: Fit, squares: Floats, weights: Floats | None, leverage: Fit | None) -> Fit:
@@ -25,36 +24,30 @@ def calibrate(variance: Fit, squares: Floats, weights: Floats | None, leverage: 
     """
     n = len(squares)
     weights = np.ones(n) if weights is None else weights / weights.mean()
-    size = np.ones(n) if leverage is None else leverage.train
-    mean = np.mean(weights * squares)
-
-    def candidate(cushion: float) -> tuple[Floats, float]:
-        # No row may carry more than √n / 2 times the average weight, since μ is mere
-        # extrapolation at so rare a dose.
-        cushioned = variance.train + cushion * mean
-        most = TUNE["cap"] * np.sqrt(n) * np.mean(weights * size / cushioned)
-        return np.maximum(cushioned, size / most), most
-
-    def assured_information(cushion: float) -> float:
-        """Return a lower confidence bound on the log precision of the weighted estimate."""
-        fitted = candidate(cushion)[0]
-        signal = weights * size / fitted
-        noise = signal * squares / fitted
-        error = np.linalg.norm(2 * signal / signal.sum() - noise / noise.sum() - weights / n)
-        return float(np.log(signal.sum() ** 2 / noise.sum()) - TUNE["z"] * error)
-
-    cushion = max(_CUSHIONS, key=assured_information)
-    train, most = candidate(cushion)
-    test = np.maximum(
-        variance.test + cushion * mean, (1 if leverage is None else leverage.test) / most
-    )
-    scale = _scale(weights * size / train, squares / train)
+    train, test = _cushioned(variance, squares, weights)
+    if leverage is not None:
+        # No row carries more than √n / 2 times the average weight: μ extrapolates at such a dose.
+        most = np.sqrt(n) / 2 * np.mean(weights * leverage.train / train) or 1.0
+        train, test = (
+            np.maximum(train, leverage.train / most),
+            np.maximum(test, leverage.test / most),
+        )
+    ratios = squares / train
+    scale = np.average(ratios, weights=weights)
+    in_denominator = weights / train * (1 if leverage is None else leverage.train)
+    if in_denominator.any():
+        # The scale at which ω_db averages to ω where it counts. Lowering it needs evidence.
+        shares = in_denominator / in_denominator.sum()
+        wanted = shares @ ratios
+        scale = np.clip(scale, wanted, wanted + np.linalg.norm(shares * (ratios - wanted)))
     return Fit(scale * test, lambda: scale * train, variance.members)
 
 
-def _scale(weights: Floats, ratios: Floats) -> float:
-    """Return the factor that makes ω_db average to ω; one below 1 needs clear evidence."""
-    shares = weights / weights.sum()
-    ratio = float(shares @ ratios)
-    error = float(np.linalg.norm(shares * (ratios - ratio)))
-    return ratio if ratio > 1 else min(1.0, ratio + _CAUTION * error)
+def _cushioned(variance: Fit, squares: Floats, weights: Floats) -> tuple[Floats, Floats]:
+    """Lift the very lowest variances, and add a constant that grows with the residuals' tails."""
+    slack, mean = 1 / np.sqrt(len(squares)), np.mean(weights * squares)
+    ratios = squares / (variance.train + slack * mean)
+    tails = ratios.mean() / (_NORMAL_TAILS * np.median(ratios) + 1e-12 * ratios.mean() + 1e-100)
+    cushion = mean * min(slack * max(tails, 1) ** 2, _LARGEST_CUSHION)
+    lowest = np.quantile(variance.train, slack)
+    return np.maximum(variance.train, lowest) + cushion, np.maximum(variance.test, lowest) + cushion

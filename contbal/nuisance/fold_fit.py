@@ -3,6 +3,7 @@
 import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -103,10 +104,12 @@ class FoldFit:
         kind: Kind = "mean",
         features: FoldFeatures | None = None,
         weights: Floats | None = None,
-        undersmooth: bool = False,
-        baseline: Fit | None = None,
+        **hints: Any,
     ) -> Fit:
-        """Regress `target` on the controls with the nuisance's learner and the sampling weights."""
+        """Regress `target` on the controls with the nuisance's learner and the sampling weights.
+
+        `hints` are the optional fields of `Task`.
+        """
         stop_if_abandoned()
         if self.weights is not None:
             weights = self.weights if weights is None else weights * self.weights
@@ -117,8 +120,7 @@ class FoldFit:
             weights=weights,
             kind=kind,
             seed=self._seed ^ zlib.crc32(nuisance.encode()),
-            undersmooth=undersmooth,
-            baseline=baseline,
+            **hints,
         )
         method = self.plan.methods[nuisance]
         fit = method.fit(task) if task.features.whole.p else fit_constant(task)

@@ -22,6 +22,8 @@ class Regressions(FoldFit):
     In-sample residuals are too small where the fit is tightest, which inflates those rows' weights.
     """
 
+    _pilot_precision: Floats | None = None
+
     def treatment_mean(self) -> Fit:
         """Fit e: D on X."""
         return self._plainly("treatment_mean", self.treatment, undersmooth=True)
@@ -40,9 +42,15 @@ class Regressions(FoldFit):
         if not method.pilot:
             return self._plainly("response", self.outcome, features=features)
         if method.corrects:
-            # As a correction to the partially linear fit, μ shares ρ's errors, which then cancel.
-            linear = self._net_outcome_mean
-            net = self.regress("response", self._net_residual, features=features, baseline=linear)
+            # As a correction to ρ + λ·v, μ shares ρ's errors, which then cancel in the score.
+            v, departure = self._dose.plus(self["treatment_mean"], -1), self._slope("response")
+            departure = departure.rescaled(-self._pilot, 1.0).times(v)
+            linear = self._net_outcome_mean.plus(departure)
+            residual = self._net_outcome - linear.train
+            weights = self._rough_precision("response")
+            net = self.regress(
+                "response", residual, features=features, weights=weights, baseline=linear
+            )
             net = net.plus(linear)
         else:
             net = self.regress("response", self._net_outcome, features=features)
@@ -94,17 +102,39 @@ class Regressions(FoldFit):
         return self.floored("treatment_variance", fit, floor)
 
     def slope(self) -> Fit:
-        """Fit λ = Cov(D, Y | X) / V, as a departure from the overall slope."""
-        v, u = self._dose_residual, self.outcome - self["outcome_mean"].train
-        overall = self.mean(v * u) / (self.mean(v**2) or 1.0)
-        if self._method("slope").corrects:
-            # The R-learner's loss, Σ(u − λv)², with a guard against dividing by v = 0.
-            squares = v**2 + 1e-4 * self.mean(v**2)
-        else:
-            squares = self["treatment_variance"].train
-        weights = squares if self._method("slope").takes_weights else None
-        departure = self.regress("slope", v * (u - overall * v) / squares, weights=weights)
-        return departure.rescaled(overall, 1.0)
+        """Fit λ = Cov(D, Y | X) / V."""
+        return self._slope("slope")
+
+    def _slope(self, nuisance: str) -> Fit:
+        """Fit λ, as a departure from the overall slope, with the learner of `nuisance`."""
+        method = self._method(nuisance)
+        if method not in self._slopes:
+            v, u = self._dose_residual, self.outcome - self["outcome_mean"].train
+            overall = self.mean(v * u) / (self.mean(v**2) or 1.0)
+            weights: Floats | None
+            if method.corrects:
+                # The R-learner's loss, Σω(u − λv)², with a guard against dividing by v = 0.
+                squares = v**2 + (1e-4 * self.mean(v**2) or 1.0)
+                weights = squares * self._rough_precision(nuisance)
+            else:
+                squares = self["treatment_variance"].train
+                weights = squares if method.takes_weights else None
+            target = v * (u - overall * v) / squares
+            fit = self.regress(nuisance, target, weights=weights)
+            self._slopes[method] = fit.rescaled(overall, 1.0)
+        return self._slopes[method]
+
+    def _rough_precision(self, nuisance: str) -> Floats:
+        """Return a pilot ω(X), lest a few noisy rows set the fit for the precise ones."""
+        if self._pilot_precision is None:
+            squares = self._net_residual**2
+            rough = self.regress(nuisance, squares, kind="variance", rough=True).train
+            self._pilot_precision = 1 / (rough + (0.1 * np.median(rough) or 1.0))
+        return self._pilot_precision
+
+    @cached_property
+    def _slopes(self) -> dict[Method, Fit]:
+        return {}
 
     def _method(self, nuisance: str) -> Method:
         return self.plan.methods[nuisance]
@@ -141,8 +171,9 @@ class Regressions(FoldFit):
             floor *= _CALIBRATED_FLOOR
             v = self._dose.plus(self["treatment_mean"], -1)
             leverage = Fit(v.test**2, lambda: v.train**2) if by_leverage else None
-            positive = self.floored(regression, fit, floor)
-            fit = calibrate(positive, self._squares, self.weights, leverage)
+            fit = calibrate(
+                self.floored(regression, fit, floor), self._squares, self.weights, leverage
+            )
         return self.floored(regression, fit, self.plan.variance_floor or floor)
 
     @cached_property
