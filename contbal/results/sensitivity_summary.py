@@ -51,12 +51,12 @@ def _bounds(result: "SensitivityResults") -> Panel:
     bounds = result.bounds
     numbers = bounds[["lower", "lower_se", "upper", "upper_se", "estimate", "ci_lower", "ci_upper"]]
     rows = [
-        [name, estimate, f"{low} ({low_se})", f"{high} ({high_se})", format_interval(*ends)]
+        [name, estimate, low, low_se, high, high_se, format_interval(*ends)]
         for name, (low, low_se, high, high_se, estimate, *ends) in zip(
             bounds.index, format_estimates(numbers.to_numpy().tolist()), strict=True
         )
     ]
-    header = ["", "Estimate", "Lower (SE)", "Upper (SE)", f"{format_level(result.alpha)} CI"]
+    header = ["", "Estimate", "Lower", "SE", "Upper", "SE", f"{format_level(result.alpha)} CI"]
     return Panel(rows, header=header, title="Bounds")
 
 
@@ -89,6 +89,8 @@ def _benchmarks(result: "SensitivityResults") -> Panel:
         "Change is how far leaving the benchmark out moves the estimate. Its bounds are for a "
         f"confounder as strong, with ρ = {result.rho:g}."
     )
+    if any((gains[:, :2] == 0).any() for gains in result._gains.values()):
+        note += " A share of 0 means that held-out predictions were no better with the benchmark."
     return Panel(rows, header=header, title="Benchmarks", notes=[note])
 
 

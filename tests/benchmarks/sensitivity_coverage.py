@@ -183,7 +183,7 @@ def main():
     parser.add_argument("--fitted", type=int, default=60, help="draws with the default learner")
     args = parser.parse_args()
     warnings.simplefilter("ignore", cb.ContbalWarning)
-    auto = {"learner": "auto", "repeats": 1}
+    auto = {"learner": "auto", "repeats": 1, "progress": False}
     tables = [
         ("Bounds, true nuisances", bound_coverage, CASES, args.draws, {}),
         ("Bounds, weights and clusters", bound_coverage, CASES, args.draws, {"survey": True}),
