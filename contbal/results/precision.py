@@ -62,6 +62,7 @@ class Precision(RowValues):
         """Test whether the noise depends on the controls, and on the dose given the controls.
 
         The estimands answer different questions, so do not choose among them by these p-values.
+        An error in the fitted response counts as noise, and can cause a rejection by itself.
 
         Returns
         -------
