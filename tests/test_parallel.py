@@ -220,9 +220,11 @@ def test_dropping_the_generator_stops_the_work_in_silence(through_joblib, capfd)
 
 
 INTERRUPTED = """
-import signal, threading, time
-import contbal as cb, lightgbm
-from sklearn.ensemble import RandomForestRegressor
+import signal, threading, warnings
+
+with warnings.catch_warnings(record=True):  # Some releases of these warn on import.
+    import contbal as cb, lightgbm
+    from sklearn.ensemble import RandomForestRegressor
 
 signal.signal(signal.SIGINT, signal.default_int_handler)
 data = cb.simulate.design("general").draw(20_000)

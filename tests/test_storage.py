@@ -132,6 +132,14 @@ def test_a_loaded_result_gives_every_table_without_fitting(fresh, kind, path, mo
     assert_same(everything(fresh[kind]), found)
 
 
+@pytest.mark.parametrize(("arm", "estimand"), [("arm", "homoskedastic"), ("male", "general")])
+def test_the_other_overlap_fits_need_no_fitting_once_loaded(arm, estimand, path, monkeypatch):
+    fit = cb.overlap(f"earn ~ {arm} | age", make.survey()).fit(estimand, **QUICK)
+    fit.save(path)
+    forbid_fitting(monkeypatch)
+    assert_same(everything(fit), everything(cb.load(path)))
+
+
 def test_other_columns_stay_out_of_the_file_until_data_supplies_them(fresh, path):
     data, original = make.survey(), fresh["wade"]
     original.save(path)
