@@ -131,7 +131,7 @@ class ArmRegressions(FoldFit):
         shape = self.regress("variance", relative, kind="variance")
         rest = relative / np.maximum(shape.train, 1e-6)
         return [
-            _product(shape, self._among(rows, "variance", rest, kind="variance"), level)
+            shape.times(self._among(rows, "variance", rest, kind="variance")).rescaled(0.0, level)
             for rows, level in zip(self._inside, levels, strict=True)
         ]
 
@@ -252,8 +252,3 @@ def _couple(
         if k in rivals:
             indexes[j] -= odds
     return softmax(indexes / len(rivals), axis=0)
-
-
-def _product(first: Fit, second: Fit, scale: float) -> Fit:
-    test = scale * first.test * second.test
-    return Fit(test, lambda: scale * first.train * second.train, first.members)
