@@ -32,9 +32,12 @@ from contbal.models.wade import WADE
 from contbal.report import Summary, Table, table
 from contbal.results.comparison import Comparison
 from contbal.results.gps import GPSResults
+from contbal.results.heterogeneity import GroupEffects, Projection
 from contbal.results.overlap import OverlapResults
+from contbal.results.sensitivity_results import SensitivityResults
 from contbal.results.storage import load
 from contbal.results.wade import WADEResults
+from contbal.results.weights_check import WeightsCheck
 
 wade = WADE.from_formula
 gps = GPS.from_formula
@@ -54,15 +57,19 @@ __all__ = [
     "FileError",
     "FormulaError",
     "GPSResults",
+    "GroupEffects",
     "LearnerError",
     "NoiseWarning",
     "OptionError",
     "Overlap",
     "OverlapResults",
     "OverlapWarning",
+    "Projection",
+    "SensitivityResults",
     "Summary",
     "Table",
     "WADEResults",
+    "WeightsCheck",
     "__version__",
     "datasets",
     "gps",

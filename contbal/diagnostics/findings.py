@@ -83,8 +83,8 @@ def _concentration(sample: Sample, scores: Sequence[Score]) -> list[Finding]:
     text = (
         f"The estimate rests on about {effective:.0f} of the {sample.n:,} rows, whose treatment "
         "is far from its prediction, so the interval is unreliable. See most_influential(), and "
-        "check those rows or take the logarithm of a skewed treatment."
-    )
+        "check those rows."
+    ) + ("" if sample.arms else " A skewed treatment may need its logarithm.")
     return [Finding(text, OverlapWarning)]
 
 

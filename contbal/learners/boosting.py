@@ -19,10 +19,10 @@ QUIET_AND_REPEATABLE = {
     "force_col_wise": True,
     "verbosity": -1,
 }
-TUNE = dict(
-    lr=0.3, leaves=6, patience=6, gain=0.0, minleaf=10, bins=5.0, late=1.0, rleaves=8, rtrees=4
-)
-_MOST_ROUNDS = 400
+_PATIENCE = 5
+_MOST_ROUNDS = 300
+_TOLERANCE = 0.2
+_PROPOSING_TREES, _PROPOSING_LEAVES = 4, 8
 
 
 def import_lightgbm() -> Any:
@@ -58,21 +58,17 @@ def boost(task: Task, inner: int, start: Floats) -> Boosted:
     fitted, checked = _labelled(task, inner, task.target, task.weights, start)
     booster = import_lightgbm().Booster(_parameters(task), fitted)
     booster.add_valid(checked, "inner")
-    losses = [np.inf]
-    best = 0
-    while len(losses) <= min(best + TUNE["patience"] + best // 5, _MOST_ROUNDS):
+    # A gain that is small beside the standard error, of order 1 / √n, is not worth more rounds.
+    tolerance = _TOLERANCE / np.sqrt(features.whole.n)
+    losses, last_gain = [np.inf], 0
+    while len(losses) <= min(last_gain + _PATIENCE, _MOST_ROUNDS):
         stop_if_abandoned()
         if booster.update():
             break
         losses.append(booster.eval_valid()[0][2])
-        if losses[-1] < losses[best] - TUNE.get("tol", 0) * abs(losses[-1]) / np.sqrt(
-            features.whole.n
-        ):
-            best = len(losses) - 1
-    rounds = min(
-        int(np.ceil(int(np.argmin(losses)) * (TUNE["late"] if task.undersmooth else 1))),
-        len(losses) - 1,
-    )
+        if losses[-1] < losses[last_gain] - tolerance * min(abs(losses[-1]), 1):
+            last_gain = len(losses) - 1
+    rounds = int(np.argmin(losses))
     return Boosted(booster, rounds, _predict(booster, rounds, _matrix(features)[part]))
 
 
@@ -81,9 +77,9 @@ def grow_trees(task: Task, target: Floats, weights: Floats) -> list[dict[str, An
     start = np.full(len(target), np.average(target, weights=weights))
     fitted, _ = _labelled(task, 0, target, weights, start)
     options = {"objective": "regression", "learning_rate": 1.0, "max_delta_step": 0}
-    parameters = _parameters(task) | options | {"num_leaves": TUNE["rleaves"]}
+    parameters = _parameters(task) | options | {"num_leaves": _PROPOSING_LEAVES}
     booster = import_lightgbm().Booster(parameters, fitted)
-    for _ in range(TUNE["rtrees"]):
+    for _ in range(_PROPOSING_TREES):
         booster.update()
     return [tree["tree_structure"] for tree in booster.dump_model()["tree_info"]]
 
@@ -107,11 +103,10 @@ def _parameters(task: Task) -> dict[str, object]:
         **QUIET_AND_REPEATABLE,
         **_binning(task.features.whole.n),
         "objective": FAMILIES[task.kind].objective,
-        "learning_rate": TUNE["lr"],
-        "num_leaves": int(np.clip(TUNE["leaves"] * (n / 1000) ** 0.2, 4, 31)),
-        "min_data_in_leaf": TUNE["minleaf"] * (2 if task.kind == "variance" else 1),
+        "learning_rate": 0.3,
+        "num_leaves": int(np.clip(6 * (n / 1000) ** 0.2, 4, 31)),
+        "min_data_in_leaf": 20 if task.kind == "variance" else 10,
         "min_sum_hessian_in_leaf": 10.0 if task.kind == "mean" else 1.0,
-        "min_gain_to_split": TUNE["gain"],
         "lambda_l2": 1.0,
         # A leaf of zeros would send a Newton step on the log or logit scale to minus infinity.
         "max_delta_step": 0 if task.kind == "mean" else 2.0,
@@ -120,8 +115,8 @@ def _parameters(task: Task) -> dict[str, object]:
 
 
 def _binning(n: int) -> dict[str, object]:
-    # A threshold placed within 1/bins leaves a bias that must shrink as fast as the standard error.
-    bins = int(np.clip(TUNE["bins"] * np.sqrt(n), 31, 1023))
+    # Coarse bins are faster, and sharp thresholds are the job of the smooth learner's boxes.
+    bins = int(np.clip(1.5 * np.sqrt(n), 31, 255))
     return {
         "max_bin": bins,
         "min_data_in_bin": 1,

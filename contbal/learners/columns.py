@@ -68,6 +68,14 @@ def _bin(z: Floats) -> Ints:
     return (np.cumsum(occupied) - 1).astype(np.uint16)[bins]
 
 
+def _draw_in_tails(x: Floats, ladder: Floats) -> Floats:
+    """Return `x` with any long tail on a log scale, where a cubic can follow it to the end."""
+    low, middle, high = x[np.searchsorted(ladder, [0.2501, 0.5001, 0.7501])]
+    if high == low or np.abs(x - middle).max() < 4.1 * (high - low):
+        return x
+    return np.arcsinh((x - middle) / (high - low))
+
+
 def _spline_components(x: Floats, mass: Floats, n: int) -> tuple[Floats, Floats, Floats]:
     """Return the Demmler–Reinsch form of a cubic P-spline on quantile knots."""
     from scipy.interpolate import BSpline
@@ -80,9 +88,10 @@ def _spline_components(x: Floats, mass: Floats, n: int) -> tuple[Floats, Floats,
     n_knots = int(np.clip(2 * n**0.2, 4, 20))
     inside = np.unique(np.searchsorted(ladder, (np.arange(1, n_knots) + 1e-3) / n_knots))
     inside = inside[(inside > 0) & (inside < len(x) - 1)]
-    knots = np.r_[[x[0]] * 4, x[inside], [x[-1]] * 4]
+    t = _draw_in_tails(x, ladder)
+    knots = np.r_[[t[0]] * 4, t[inside], [t[-1]] * 4]
     k = len(knots) - 4
-    basis = BSpline(knots, np.eye(k), 3)(x).T
+    basis = BSpline(knots, np.eye(k), 3)(t).T
     basis -= (basis @ mass)[:, None]
     trend = basis @ (mass * x) / (mass @ x**2)
     basis -= np.outer(trend, x)

@@ -53,7 +53,7 @@ class Estimator:
 
         model = clone(self.template, safe=False)
         if hasattr(model, "get_params"):
-            model.set_params(**_repeatable(model.get_params(), task.seed))
+            model.set_params(**_repeatable(model, task.seed))
         options = {}
         if weights is not None:
             if (keyword := _weight_keyword(model)) is None:
@@ -91,14 +91,17 @@ def _is_classifier(model: Any) -> bool:
     return hasattr(model, "predict_proba")
 
 
-def _repeatable(parameters: dict[str, Any], seed: int) -> dict[str, int]:
+def _repeatable(model: Any, seed: int) -> dict[str, int]:
     """Return the settings, among those left unset, that seed a fit and keep it to one thread."""
-    wanted = {"random_state": seed % 2**31, "n_jobs": 1}
-    return {
-        key: wanted[name]
-        for key, value in parameters.items()
-        if (name := key.rpartition("__")[2]) in wanted and value is None
-    }
+    parameters = model.get_params()
+    settings = {}
+    for key in (key for key, value in parameters.items() if value is None):
+        owner, _, name = key.rpartition("__")
+        # In scikit-learn an unset n_jobs is one thread; in LightGBM and XGBoost it is every core.
+        foreign = not type(parameters.get(owner, model)).__module__.startswith("sklearn")
+        if name == "random_state" or (name == "n_jobs" and foreign):
+            settings[key] = seed % 2**31 if name == "random_state" else 1
+    return settings
 
 
 def _last_step(model: Any) -> tuple[str, Any]:

@@ -10,7 +10,9 @@ from contbal.learners.task import Fit, Task
 
 _FOREST_TREES = 500
 _MEAN_LEAF = 5
-_VARIANCE_LEAVES = (5, 10, 20, 40, 80, 160)
+# Leaf sizes for noisy targets, each tried on a smaller forest.
+_TRIAL_TREES = 100
+_NOISY_LEAVES = (5, 10, 20, 40, 80, 160)
 
 
 def fit_linear(task: Task) -> Fit:
@@ -81,16 +83,19 @@ def fit_forest(task: Task) -> Fit:
     shift, scale = task.target.mean(), task.target.std() or 1.0
     # Standardised, because scikit-learn's trees treat tiny differences as ties.
     x, target = whole.z(task.rows.train).T, (task.target - shift) / scale
-    leaves = [_MEAN_LEAF]
+    leaf = _MEAN_LEAF
     if task.kind == "variance" or task.name == "slope":
-        leaves = [leaf for leaf in _VARIANCE_LEAVES if leaf <= max(n // 4, _MEAN_LEAF)]
-    fits = [_grow_forest(task, x, target, leaf) for leaf in leaves]
-    best = min(fits, key=lambda fit: np.average((target - fit.train) ** 2, weights=task.weights))
-    return best.rescaled(shift, scale)
+
+        def error(leaf: int) -> float:
+            trial = _grow_forest(task, x, target, leaf, _TRIAL_TREES)
+            return float(np.average((target - trial.train) ** 2, weights=task.weights))
+
+        leaf = min((size for size in _NOISY_LEAVES if size <= max(n // 4, leaf)), key=error)
+    return _grow_forest(task, x, target, leaf, _FOREST_TREES).rescaled(shift, scale)
 
 
-def _grow_forest(task: Task, x: Floats, target: Floats, leaf: int) -> Fit:
-    """Bag trees by hand: scikit-learn's forest can't resample clusters, and is slower when small."""
+def _grow_forest(task: Task, x: Floats, target: Floats, leaf: int, trees: int) -> Fit:
+    """Bag trees by hand: scikit-learn's forest can't resample clusters, and is slower."""
     from sklearn import config_context
     from sklearn.tree import DecisionTreeRegressor
 
@@ -109,7 +114,7 @@ def _grow_forest(task: Task, x: Floats, target: Floats, leaf: int) -> Fit:
         random_state=np.random.RandomState(task.seed % 2**32),
     )
     with config_context(skip_parameter_validation=True):
-        for _ in range(_FOREST_TREES):
+        for _ in range(trees):
             stop_if_abandoned()
             draws = np.bincount(rng.integers(n_units, size=n_units), minlength=n_units)[units]
             tree.fit(x, target, sample_weight=draws * weights, check_input=False)

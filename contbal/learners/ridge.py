@@ -8,6 +8,7 @@ from contbal.learners.terms import threshold
 
 _INTERCEPT, _POOL = 0, 1
 _FLAT = 1e6
+_LOOSENING = 3.0
 
 
 class Prior:
@@ -37,11 +38,9 @@ class Prior:
         """Return each column's prior variance; `loosened` trades some noise for less bias."""
         variance = self._variance.copy()
         if loosened:
-            variance *= LOOSEN
+            variance *= _LOOSENING
             # Shrinking few columns saves little noise, and its bias is shared by all regressions.
-            variance[_POOL] = max(
-                variance[_POOL], POOLFLOOR / (np.sqrt(self._n) * max(self._n_pooled, 1))
-            )
+            variance[_POOL] = max(variance[_POOL], 1 / (np.sqrt(self._n) * max(self._n_pooled, 1)))
         return variance[self._group] * self._shape
 
     def learn(self, gram: Floats, moment: Floats, total: float, inflation: float) -> Floats:
@@ -81,9 +80,6 @@ class Prior:
             self._group[chosen] = len(self._variance) + np.arange(len(chosen))
             self._variance = np.append(self._variance, variance[chosen])
         return len(chosen) > 0
-
-
-LOOSEN, POOLFLOOR = 3.0, 1.0
 
 
 def solve(gram: Floats, moment: Floats, variances: Floats) -> Floats:

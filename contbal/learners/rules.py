@@ -17,10 +17,11 @@ from contbal.learners.features import FoldFeatures
 from contbal.learners.task import Task
 
 # The squared t statistic that a box needs, once the terms already held have had their say.
-TUNE = {"bar": 12.0}
+_BAR = 12.0
 _MOST_EDGES = 4
 _MOST_PER_STEP = 8
 _FEWEST_ROWS = 10
+_ROWS_FOR_SHORTLIST, _SHORTLIST = 4000, 16
 
 
 @dataclass(frozen=True, order=True)
@@ -95,9 +96,11 @@ def select(
 ) -> list[Box]:
     """Pick boxes one by one for what they add to `matrix`, whose ridge system `solve` solves."""
     rows, clusters = slice(features.n_train), features.rows.clusters
+    if (step := features.n_train // _ROWS_FOR_SHORTLIST) > 1:
+        boxes = _shortlist(features, boxes, residual * weights, matrix, weights, step)
     inside = np.array([box.holds(features, rows) for box in boxes], dtype=np.float32)
     counts = inside.sum(axis=1)
-    cross = (inside @ (matrix * weights).astype(np.float32).T).astype(float)
+    cross = (inside * weights) @ matrix.T
     projection = solve(cross.T).T
     size = inside @ weights.astype(np.float32)
     unexplained = size - np.einsum("ij,ij->i", cross, projection)
@@ -111,7 +114,7 @@ def select(
         score = inside @ (weights * residual).astype(np.float32)
         gain = score**2 / (np.maximum(unexplained, 1e-3 * size) * noise + 1e-30) - cost
         best = int(np.argmax(np.where(usable, gain, 0)))
-        if not usable[best] or gain[best] < TUNE["bar"]:
+        if not usable[best] or gain[best] < _BAR:
             break
         usable[best] = False
         new = inside[best] - projection[best] @ matrix
@@ -119,7 +122,7 @@ def select(
             new -= direction * ((weights * new) @ direction)
         parts = weights * new * residual
         parts = parts if clusters is None else np.bincount(clusters, parts)
-        if parts.sum() ** 2 <= TUNE["bar"] * (parts @ parts):
+        if parts.sum() ** 2 <= _BAR * (parts @ parts):
             continue
         direction = new / np.sqrt((weights * new) @ new)
         residual = residual - direction * ((weights * residual) @ direction)
@@ -127,6 +130,28 @@ def select(
         chosen.append(boxes[best])
         directions.append(direction)
     return chosen
+
+
+def _shortlist(
+    features: FoldFeatures,
+    boxes: list[Box],
+    scores: Floats,
+    matrix: Floats,
+    weights: Floats,
+    step: int,
+) -> list[Box]:
+    """Return the likeliest boxes, judging on every `step`-th row how much of each is new."""
+    totals, inside = [], []
+    for box in boxes:
+        holds = box.holds(features, slice(features.n_train))
+        totals.append(np.einsum("i,i", scores, holds))
+        inside.append(holds[::step])
+    root = np.sqrt(weights[::step])
+    x, candidates = matrix[:, ::step] * root, np.array(inside) * root
+    cross, size = x @ candidates.T, np.sum(candidates**2, axis=1)
+    explained = np.sum(cross * np.linalg.solve(x @ x.T + 1e-3 * np.eye(len(x)), cross), axis=0)
+    gain = np.square(totals) / (size - explained + 1e-3 * size + 1)
+    return [boxes[i] for i in np.argsort(-gain.astype(np.float32), kind="stable")[:_SHORTLIST]]
 
 
 def sharpen(features: FoldFeatures, box: Box, height: float, rest: Floats, weights: Floats) -> Box:

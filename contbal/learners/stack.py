@@ -11,7 +11,9 @@ from contbal.learners.smooth import fit_smooth
 from contbal.learners.task import Fit, Task
 
 _FEWEST_ROWS_FOR_TREES = 60
-TUNE = dict(probe=1.0, probe2=2.0, drop=0.1)
+# Trees join the stack if their held-out gain has this t statistic: when undersmoothing, or not.
+_BAR_FOR_TREES = {True: 1.0, False: 2.0}
+_LEAST_RELATIVE_SHARE = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,20 +75,25 @@ def _stack(task: Task) -> Fit:
         for name, first in _worth_boosting(task, starts, members).items():
             members[name] = _boosted_member(task, starts[name], first)
     train = np.array([member.train for member in members.values()])
-    shares = _blend(task, train, slice(None))
-    if task.kind == "mean" and not task.undersmooth:
-        # Corrections and slopes are often truly constant, and a wild value does great harm.
-        t = _evidence(task, slice(None), train[0], shares @ train)
-        shares *= 1 - 1 / max(t, 1.0) ** 2
-        shares[0] += 1 - shares.sum()
-    if task.kind == "variance" and shares[0] < 1 - 1e-9:
-        # Likewise noise alone gives the constant some weight, which flattens a real pattern.
-        rest = np.r_[0, shares[1:]] / shares[1:].sum()
-        t = _evidence(task, slice(None), train[0], rest @ train)
-        shares += (rest - shares) * (1 - 1 / max(t / 2, 1.0) ** 2)
+    shares = _settle_constant(task, train, _blend(task, train, slice(None)))
     test = shares @ np.array([member.test for member in members.values()])
     blended = shares @ train
     return Fit(test, lambda: blended, dict(zip(members, shares.tolist(), strict=True)))
+
+
+def _settle_constant(task: Task, predictions: Floats, shares: Floats) -> Floats:
+    """Move weight to or from the constant, the first member, as the evidence against it says."""
+    constant = np.eye(len(shares))[0]
+    if task.kind == "mean" and not task.undersmooth:
+        # Corrections and slopes are often truly constant, and a wild value does great harm.
+        t = _evidence(task, slice(None), predictions[0], shares @ predictions)
+        return shares + (constant - shares) / max(t, 1.0) ** 2
+    if shares[1:].sum() < 1e-9:
+        return shares
+    # Elsewhere the constant's weight flattens a real pattern, which is a bias.
+    rest = np.r_[0, shares[1:]] / shares[1:].sum()
+    t = _evidence(task, slice(None), predictions[0], rest @ predictions)
+    return rest + (shares - rest) / max(t / 2, 1.0) ** 2
 
 
 def _worth_boosting(
@@ -102,11 +109,11 @@ def _worth_boosting(
     for name, start in starts.items():
         trials[name] = boost(task, 0, start[0])
         predictions.append(family.mean(start[0, part] + trials[name].held_out))
-        bar = TUNE["probe"] if task.undersmooth else TUNE["probe2"]
+        bar = _BAR_FOR_TREES[task.undersmooth]
         if len(trials) == 1 and _evidence(task, part, *predictions[-2:]) < bar:
             return {}
     shares = _blend(task, np.array(predictions), part)[len(members) :]
-    keep = shares >= TUNE["drop"] * shares.max()
+    keep = shares >= _LEAST_RELATIVE_SHARE * shares.max()
     return {name: trials[name] for name, kept in zip(trials, keep, strict=True) if kept}
 
 
@@ -136,16 +143,16 @@ def _blend(task: Task, predictions: Floats, rows: slice) -> Floats:
     weights = np.ones(len(target)) if task.weights is None else task.weights[rows]
     errors = predictions - target
     if task.kind != "variance":
-        return _least_squares_shares(errors, weights)
+        return least_squares_shares(errors, weights)
     shares = np.full(len(predictions), 1 / len(predictions))
     for step in (1.0, 0.5, 0.5, 0.5):
         # Fisher scoring for the gamma loss; half steps keep it from swinging between corners.
-        proposal = _least_squares_shares(errors, weights / (shares @ predictions) ** 2)
+        proposal = least_squares_shares(errors, weights / (shares @ predictions) ** 2)
         shares += 0.8 * step * (proposal - shares)
     return shares
 
 
-def _least_squares_shares(errors: Floats, weights: Floats) -> Floats:
+def least_squares_shares(errors: Floats, weights: Floats) -> Floats:
     """Minimise the mean square of `shares @ errors` over the simplex."""
     from scipy.optimize import nnls
 

@@ -16,7 +16,8 @@ _LEADERS = 24
 _MOST_PRODUCTS_PER_STEP = 12
 # E max(Z², 1) for a standard normal Z.
 _MEAN_OF_RAISED_SQUARES = 1.48
-TUNE = {"caution": 4.0}
+_CAUTION = 4.0
+_ROWS_FOR_VARIANCES = 10_000
 
 # Terms, each with the squared t statistic that it had to pass.
 _Found = list[tuple["Term", float]]
@@ -108,7 +109,7 @@ def search(
     noise = np.maximum(scores**2, weights * np.mean(scores**2)) / _MEAN_OF_RAISED_SQUARES
     # A term that isn't needed only adds noise to a fit that is undersmoothed on purpose. In the
     # others it can do real harm, since the debiased precision cubes their errors.
-    caution = 0.0 if task.undersmooth else TUNE["caution"]
+    caution = 0.0 if task.undersmooth else _CAUTION
     found = [
         *(_linear_terms(features, scores, noise, caution) if features.whole.wide else []),
         *_curves(features, scores, noise, caution, held),
@@ -172,14 +173,16 @@ def _products(
     p, columns = features.whole.p, features.whole.columns
     if p < 2:
         return []
-    z, z_squared = features.once("tame", lambda: _tame(features))
     leaders = np.sort(np.argsort(-importance, kind="stable")[:_LEADERS])
     curved = np.array([j for j in leaders if len(columns[j].curves)], dtype=int)
-    left = np.concatenate([z[leaders], z_squared[curved] - 1])
-    score = left @ (z * scores.astype(np.float32)).T
-    t_squared = _t_squared(
-        score, np.square(left, out=left) @ (z_squared * noise.astype(np.float32)).T
-    )
+    tame = features.once("tame", lambda: _tame(features))
+    partners = np.concatenate([leaders, p + curved])
+    left = tame if len(partners) == len(tame) else tame[partners]
+    score = left @ (tame[:p] * scores.astype(np.float32)).T
+    # A variance needs far fewer rows than a score does.
+    step = max(1, features.n_train // _ROWS_FOR_VARIANCES)
+    variance = left[:, ::step] ** 2 @ (tame[:p, ::step] ** 2 * noise[::step].astype(np.float32)).T
+    t_squared = _t_squared(score, variance * noise.sum() / (noise[::step].sum() + 1e-100))
     owners = np.concatenate([leaders, curved])
     t_squared[np.arange(len(owners)), owners] = 0
     twice = np.tril_indices(len(leaders))
@@ -189,9 +192,10 @@ def _products(
     return [(Product(int(owners[i]), j, squared=i >= len(leaders)), bar) for i, j in best]
 
 
-def _tame(features: FoldFeatures) -> tuple[Floats, Floats]:
+def _tame(features: FoldFeatures) -> Floats:
+    """Return the clipped predictors, and below them their centred squares."""
     z = np.clip(features.z[:, : features.n_train], -TAME, TAME).astype(np.float32)
-    return z, z**2
+    return np.concatenate([z, z**2 - 1])
 
 
 def _by_cluster(term: Term, features: FoldFeatures, residual: Floats, clusters: Ints) -> float:

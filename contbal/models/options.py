@@ -16,10 +16,10 @@ from contbal.nuisance.crossfit import Split
 _FEWEST_TRAINING_ROWS = 8
 
 
-def refuse_unknown(unknown: Mapping[str, Any], known: Iterable[str]) -> None:
+def refuse_unknown(given: Mapping[str, Any], known: Iterable[str]) -> None:
     """Name a misspelt option, with the nearest real one."""
     known = list(known)
-    for name in unknown:
+    for name in (name for name in given if name not in known):
         hint = did_you_mean(name, known)
         if name in ("weights", "cluster", "missing", "cov_type", "groups"):
             hint = " Give `weights`, `cluster` and `missing` to the model, not to its fit."
@@ -36,7 +36,7 @@ def read_seed(rng: Seed) -> int:
     """Return a seed that the summary can show and that gives the same fit again."""
     if rng is None or isinstance(rng, np.random.Generator):
         return int(np.random.default_rng(rng).integers(2**31))
-    if not _is_whole(rng, 0):
+    if not is_whole(rng, 0):
         raise OptionError(
             f"rng is {rng!r}. Give a whole number from 0 up, or a numpy.random.Generator."
         )
@@ -60,7 +60,7 @@ def read_splits(
 ) -> list[Split]:
     """Return the splits. `once` makes one the default, as suits the user's own predictions."""
     automatic = isinstance(repeats, str) and repeats == "auto"
-    if not (automatic or _is_whole(repeats, 1)):
+    if not (automatic or is_whole(repeats, 1)):
         raise OptionError(f'repeats is {repeats!r}. Give a positive whole number, or "auto".')
     rng = np.random.default_rng(seed)
     if np.ndim(folds) > 0:
@@ -70,7 +70,7 @@ def read_splits(
                 "out, or give `folds` as a number."
             )
         return [Split(_own_folds(sample, source, folds), int(rng.integers(2**31)))]
-    if not _is_whole(folds, 2):
+    if not is_whole(folds, 2):
         raise OptionError(
             f"folds is {folds!r}. Give a whole number from 2 up, or one fold label per row."
         )
@@ -114,7 +114,8 @@ def read_predictions(source: Source, nuisance: Any, names: Iterable[str]) -> dic
     return predictions
 
 
-def _is_whole(value: Any, least: int) -> bool:
+def is_whole(value: Any, least: int) -> bool:
+    """Say whether `value` is a whole number from `least` up."""
     return isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= least
 
 

@@ -16,7 +16,7 @@ from contbal.exceptions import DataError, DenominatorWarning, OptionError, check
 from contbal.formula import Sample
 from contbal.models import options
 from contbal.models.base import Model
-from contbal.models.wade import _OPTIONS, WADE
+from contbal.models.wade import FIT_OPTIONS, WADE
 from contbal.nuisance.arms import ARM_NUISANCES, ArmRegressions
 from contbal.nuisance.choice import choose
 from contbal.nuisance.crossfit import Split, crossfit
@@ -114,7 +114,7 @@ class Overlap(Model):
         >>> list(cb.overlap("y ~ arm | x1 + x2", data).fit("general", repeats=1).params.index)
         ['raised - low']
         """
-        options.refuse_unknown(misspelt, _OPTIONS)
+        options.refuse_unknown(misspelt, FIT_OPTIONS)
         check_choice(estimand, _NEEDS, "overlap estimand")
         sample, seed = self._sample, options.read_seed(rng)
         _check_arm_sizes(sample)

@@ -34,7 +34,7 @@ from contbal.results.wade import WADEResults
 from contbal.results.weights_check import WeightsCheck, evaluate_weights, read_weight
 
 _PAPER_TABLE = ("gps", "homoskedastic", "within", "covariate", "general")
-_OPTIONS = (
+FIT_OPTIONS = (
     "learner",
     "folds",
     "repeats",
@@ -128,7 +128,7 @@ class WADE(Model):
         >>> cb.wade("y ~ d | .", data).fit("general", repeats=2).estimand
         'general'
         """
-        options.refuse_unknown(misspelt, _OPTIONS)
+        options.refuse_unknown(misspelt, FIT_OPTIONS)
         if isinstance(estimand, str) and estimand == "gps":
             raise OptionError('"gps" is a model of its own. Use cb.gps(formula, data).fit().')
         check_choice(estimand, ESTIMANDS, "estimand")
@@ -178,8 +178,8 @@ class WADE(Model):
         >>> list(cb.wade("y ~ d | .", data).compare(["within", "general"], repeats=1))
         ['within', 'general']
         """
-        options.refuse_unknown(misspelt, _OPTIONS)
-        names = _read_estimands(estimands)
+        options.refuse_unknown(misspelt, FIT_OPTIONS)
+        names = read_estimands(estimands)
         seed = options.read_seed(rng)
         dml = [name for name in names if name in ESTIMANDS]
         fitted = self._crossfit(
@@ -218,8 +218,8 @@ class WADE(Model):
         --------
         See `WeightsCheck`.
         """
-        misspelt = {name: value for name, value in fit_options.items() if name not in _OPTIONS}
-        options.refuse_unknown(misspelt, _OPTIONS)
+        misspelt = {name: value for name, value in fit_options.items() if name not in FIT_OPTIONS}
+        options.refuse_unknown(misspelt, FIT_OPTIONS)
         values = read_weight(self, alpha)
         return evaluate_weights(self.compare(["homoskedastic", "general"], **fit_options), values)
 
@@ -286,7 +286,8 @@ class WADE(Model):
         return result, found
 
 
-def _read_estimands(estimands: Iterable[str] | None) -> list[str]:
+def read_estimands(estimands: Iterable[str] | None) -> list[str]:
+    """Return the estimands of a comparison, each once."""
     if estimands is None:
         return list(_PAPER_TABLE)
     listed = isinstance(estimands, Iterable) and not isinstance(estimands, str)

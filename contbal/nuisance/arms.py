@@ -12,7 +12,7 @@ from contbal._typing import Bools, Floats
 from contbal.arm_scores import column, own, tilt
 from contbal.exceptions import EstimationError
 from contbal.learners.features import Features, FoldFeatures
-from contbal.learners.stack import _least_squares_shares
+from contbal.learners.stack import least_squares_shares
 from contbal.learners.task import Fit, Kind, Rows
 from contbal.nuisance.crossfit import mean_shares
 from contbal.nuisance.fold_fit import FLOOR_SHARE, FoldFit, Plan
@@ -92,7 +92,7 @@ class ArmRegressions(FoldFit):
         for rows, pilot, joint in zip(self._inside, self._pilots, self._jointly(net), strict=True):
             alone = self._among(rows, "response", net, undersmooth=True)
             errors = np.array([joint.train, alone.train])[:, rows] - net[rows]
-            shares = _least_squares_shares(errors, self._overlap_weights[rows])
+            shares = least_squares_shares(errors, self._overlap_weights[rows])
             members = {
                 name: float(shares @ [fit.members.get(name, 0.0) for fit in (joint, alone)])
                 for name in {*joint.members, *alone.members}

@@ -11,7 +11,7 @@ from contbal.learners.task import Rows
 # A treatment with at most this many values is spread evenly over the folds.
 _FEW_VALUES = 10
 # Past this many training rows, the default learner's share of them grows as their square root.
-_PLENTY_OF_ROWS = 100_000
+_PLENTY_OF_ROWS = 50_000
 
 
 @dataclass(frozen=True, eq=False)

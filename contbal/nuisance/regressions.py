@@ -6,6 +6,7 @@ import numpy as np
 
 from contbal._typing import Floats
 from contbal.learners.features import FoldFeatures
+from contbal.learners.stack import least_squares_shares
 from contbal.learners.task import Fit
 from contbal.nuisance.calibration import calibrate
 from contbal.nuisance.choice import Method
@@ -41,19 +42,22 @@ class Regressions(FoldFit):
         method, features = self._method("response"), self.dose_and_controls
         if not method.pilot:
             return self._plainly("response", self.outcome, features=features)
-        if method.corrects:
-            # As a correction to ρ + λ·v, μ shares ρ's errors, which then cancel in the score.
-            v, departure = self._dose.plus(self["treatment_mean"], -1), self._slope("response")
-            departure = departure.rescaled(-self._pilot, 1.0).times(v)
-            linear = self._net_outcome_mean.plus(departure)
-            residual = self._net_outcome - linear.train
-            weights = self._rough_precision("response")
-            net = self.regress(
-                "response", residual, features=features, weights=weights, baseline=linear
-            )
-            net = net.plus(linear)
-        else:
+        if not method.corrects:
             net = self.regress("response", self._net_outcome, features=features)
+            return net.plus(self._dose, self._pilot)
+        # Both candidates start from ρ and so share its errors, which then cancel in the score.
+        # A free correction suits a curved response, and ρ + λ·v a slope that varies gently.
+        weights, linear = self._rough_precision("response"), self._net_outcome_mean
+        free = self.regress(
+            "response", self._net_residual, features=features, weights=weights, baseline=linear
+        )
+        v = self._dose.plus(self["treatment_mean"], -1)
+        sloped = self._slope("response").rescaled(-self._pilot, 1.0).times(v)
+        errors = np.array([free.train, sloped.train]) - self._net_residual
+        shares = least_squares_shares(
+            errors, weights * (1 if self.weights is None else self.weights)
+        )
+        net = free.rescaled(0.0, shares[0]).plus(sloped, shares[1]).plus(linear)
         return net.plus(self._dose, self._pilot)
 
     def variance(self) -> Fit:

@@ -110,6 +110,13 @@ class KnownDesign(Design):
         true = self._regressions(data)
         return pd.DataFrame({name: true[key] for name, key in names.items()}, data.index)
 
+    def _oracle_estimates(self, data: pd.DataFrame) -> dict[str, float]:
+        """Return each estimand's estimate with the true nuisances."""
+        true = self._regressions(data)
+        sample = _bare_sample(data["y"].to_numpy(copy=True), data["d"].to_numpy(copy=True))
+        scores = {name: e.score(sample, _view(true, name)) for name, e in ESTIMANDS.items()}
+        return {name: float(score.a.sum() / score.b.sum()) for name, score in scores.items()}
+
     def _regressions(self, data: pd.DataFrame) -> dict[str, Floats]:
         x = data.filter(regex=r"^x\d+$").to_numpy().T[:, :, None]
         d = data[["d"]].to_numpy()
@@ -137,23 +144,23 @@ class KnownDesign(Design):
 
         true = {name: flat(value) for name, value in self._law.regressions(d, x).items()}
         mass = (mass[..., None] * noise_mass).ravel()
-        sample = bare_sample(y.ravel(), flat(d))
+        sample = _bare_sample(y.ravel(), flat(d))
         truths = {}
         for name, estimand in ESTIMANDS.items():
-            score = estimand.score(sample, true_nuisance(true, name))
+            score = estimand.score(sample, _view(true, name))
             target = mass @ score.a / (mass @ score.b)
             sd = np.sqrt(mass @ (score.a - target * score.b) ** 2) / abs(mass @ score.b)
             truths[name] = float(target), float(sd)
         return truths
 
 
-def true_nuisance(regressions: dict[str, Floats], estimand: str) -> Nuisance:
+def _view(regressions: dict[str, Floats], estimand: str) -> Nuisance:
     """Return an estimand's view of the true regressions."""
     predictions = {name: regressions[key] for name, key in ESTIMANDS[estimand].regressions.items()}
     return Nuisance(predictions, folds=np.zeros(0, dtype=int))
 
 
-def bare_sample(outcome: Floats, treatment: Floats) -> Sample:
+def _bare_sample(outcome: Floats, treatment: Floats) -> Sample:
     """Return a sample with only what a score reads."""
     n = len(outcome)
     return Sample(
