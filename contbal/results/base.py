@@ -55,7 +55,7 @@ class Results(Hypotheses):
         return (*self._sample.notes, *self._remarks)
 
     def summary(self, *, alpha: float = 0.05) -> "Summary":
-        """Return the summary: text in a terminal, HTML in a notebook, or `.as_latex()`.
+        """Return the summary: text in a terminal, HTML in a notebook, or ``.as_latex()``.
 
         Parameters
         ----------

@@ -100,7 +100,7 @@ class Precision(RowValues):
         """Bound the bias if confounding sits where the noise is.
 
         Suppose that confounding moves E[Y | D, X] by at most c·σ². The bias is then at most
-        c·E[|α|·σ²], which for the precision-weighted estimands is c·E|v| / E[ω·v²].
+        ``c·E[|α|·σ²]``, which for the precision-weighted estimands is ``c·E|v| / E[ω·v²]``.
 
         Parameters
         ----------

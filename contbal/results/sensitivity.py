@@ -37,7 +37,7 @@ class Sensitivity(DMLResults):
     ) -> SensitivityResults:
         """Bound the effect if a confounder was omitted.
 
-        The bias is at most |ρ|·√(cf_y·cf_d / (1 − cf_d))·√(σ²ν²), by Chernozhukov, Cinelli, Newey,
+        The bias is at most ``|ρ|·√(cf_y·cf_d/(1−cf_d))·√(σ²ν²)``, by Chernozhukov, Cinelli, Newey,
         Sharma and Syrgkanis. Precision weights, and the tilt of three or more arms, are held fixed.
 
         Parameters
