@@ -18,14 +18,14 @@ class Score:
 
 
 def homoskedastic(sample: Sample, nuisance: Nuisance) -> Score:
-    """Partially linear score: E[Cov(D, Y | X)] / E[Var(D | X)]."""
+    """Score the partially linear coefficient, E[Cov(D, Y | X)] / E[Var(D | X)]."""
     v = sample.treatment - nuisance["treatment_mean"]
     u = sample.outcome - nuisance["outcome_mean"]
     return Score(a=v * u, b=v**2)
 
 
 def precision_weighted(sample: Sample, nuisance: Nuisance) -> Score:
-    """Score of Yu's Theorem 2: E[ω·v·Y] / E[ω·v²], with the precision ω debiased."""
+    """Score E[ω·v·Y] / E[ω·v²] by Yu's Theorem 2, with the precision ω debiased."""
     v = sample.treatment - nuisance["treatment_mean"]
     r = sample.outcome - nuisance["response"]
     w, w_db = 1 / nuisance["variance"], debiased_precision(sample, nuisance)
@@ -34,7 +34,7 @@ def precision_weighted(sample: Sample, nuisance: Nuisance) -> Score:
 
 
 def covariate_robust(sample: Sample, nuisance: Nuisance) -> Score:
-    """Score of E[ω(X)·Cov(D, Y | X)] / E[ω(X)·Var(D | X)], whatever the noise depends on."""
+    """Score E[ω(X)·Cov(D, Y | X)] / E[ω(X)·Var(D | X)], whatever the noise depends on."""
     v = sample.treatment - nuisance["treatment_mean"]
     u = sample.outcome - nuisance["outcome_mean"]
     w = 1 / nuisance["variance"]
@@ -43,7 +43,7 @@ def covariate_robust(sample: Sample, nuisance: Nuisance) -> Score:
 
 
 def within(sample: Sample, nuisance: Nuisance) -> Score:
-    """Score of the mean within-stratum slope, E[Cov(D, Y | X) / Var(D | X)]."""
+    """Score the mean within-stratum slope, E[Cov(D, Y | X) / Var(D | X)]."""
     v = sample.treatment - nuisance["treatment_mean"]
     u = sample.outcome - nuisance["outcome_mean"]
     slope = nuisance["slope"]

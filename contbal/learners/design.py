@@ -1,5 +1,7 @@
 """The smooth learner's design matrix, which grows, with its priors and Gram matrices."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from contbal._typing import Floats
@@ -71,7 +73,7 @@ class Design:
         self.weights, self._equal_weights = weights / weights.mean(), False
         self.grams = self._cross(0)
 
-    def add(self, terms: list[Term] | list[Box]) -> bool:
+    def add(self, terms: Sequence[Term | Box]) -> bool:
         """Add the terms that there is room for, and say whether there were any."""
         old = self._size
         for term in terms:

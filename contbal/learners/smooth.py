@@ -62,7 +62,7 @@ class _Model:
         self._given = self._design.weights
         self._coefficients: Floats = np.zeros(0)
         mean = np.average(task.target, weights=self._given)
-        self._move_to(np.full(len(task.target), self._family.link(mean)))
+        self._move_to(self._family.link(np.full(len(task.target), mean)))
 
     def refit(self) -> None:
         """Fit the coefficients and their priors."""

@@ -124,7 +124,8 @@ def _evidence(task: Task, rows: slice, before: Floats, after: Floats) -> float:
     if task.weights is not None:
         gain *= task.weights[rows]
     if task.rows.clusters is not None:
-        gain = np.bincount(np.unique(task.rows.clusters[rows], return_inverse=True)[1], gain)
+        codes = np.unique(task.rows.clusters[rows], return_inverse=True)[1]
+        gain = np.bincount(codes, gain).astype(float)
     return float(gain.sum() / (np.sqrt(len(gain)) * gain.std() + 1e-9))
 
 

@@ -143,7 +143,8 @@ def _check_enough(sample: Sample, folds: int) -> None:
     )
     if count < folds:
         raise DataError(
-            f"there are {count} {units}, too few for {folds} folds. Use fewer folds or more {units}."
+            f"there are {count} {units}, too few for {folds} folds. Use fewer folds, or more "
+            f"{units}."
         )
 
 

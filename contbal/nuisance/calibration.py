@@ -14,6 +14,8 @@ from contbal.learners.task import Fit
 # The mean of a squared normal over its median.
 _NORMAL_TAILS = 2.2
 _LARGEST_CUSHION = 0.3
+# Below this many rows the guards tighten faster, since one row can then sink the denominator.
+_FEW_ROWS = 400
 
 
 def calibrate(variance: Fit, squares: Floats, weights: Floats | None, leverage: Fit | None) -> Fit:
@@ -45,7 +47,8 @@ def calibrate(variance: Fit, squares: Floats, weights: Floats | None, leverage: 
 
 def _cushioned(variance: Fit, squares: Floats, weights: Floats) -> tuple[Floats, Floats]:
     """Lift the very lowest variances, and add a constant that grows with the residuals' tails."""
-    slack, mean = 1 / np.sqrt(len(squares)), np.mean(weights * squares)
+    n, mean = len(squares), np.mean(weights * squares)
+    slack = min(max(1, _FEW_ROWS / n) / np.sqrt(n), 0.5)
     ratios = squares / (variance.train + slack * mean)
     tails = ratios.mean() / (_NORMAL_TAILS * np.median(ratios) + 1e-12 * ratios.mean() + 1e-100)
     cushion = mean * min(slack * max(tails, 1) ** 2, _LARGEST_CUSHION)

@@ -76,7 +76,7 @@ class Regressions(FoldFit):
 
     def weighted_treatment_mean(self) -> Fit:
         """Fit e_ω: D on X, weighted by precision."""
-        if not self._method("treatment_mean").corrects:
+        if not self._method("treatment_mean").corrects or _is_binary(self.treatment):
             return self._plainly("treatment_mean", self.treatment, weights=self._precision)
         correction = self.regress("treatment_mean", self._dose_residual, weights=self._precision)
         return correction.plus(self["treatment_mean"])

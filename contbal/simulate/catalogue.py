@@ -69,7 +69,7 @@ def _paper(by_control: float, by_dose: float) -> Law:
     return Law(
         draw_controls=lambda n, rng: rng.uniform(size=(4, n)),
         draw_dose=lambda x, rng: rng.beta(2 + x[0], 2 + x[1]),
-        draw_noise=lambda n, rng: special.ndtri(rng.uniform(*special.ndtr([-3, 3]), size=n)),
+        draw_noise=lambda n, rng: special.ndtri(rng.uniform(special.ndtr(-3), special.ndtr(3), n)),
         control_rule=partial(_uniform_controls, 4, 0, 1),
         dose_rule=dose_rule,
         noise_rule=noise_rule,

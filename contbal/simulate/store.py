@@ -50,7 +50,8 @@ class Store(dict[Key, Record]):
         text = path.read_text("ascii", errors="replace") if path.exists() else ""
         if text and not text.startswith(_HEADER):
             raise FileError(
-                f"{path} is not a file of contbal's draws, so it was left alone. Choose another path."
+                f"{path} is not a file of contbal's draws, so it was left alone. Choose "
+                "another path."
             )
         for line in text.splitlines()[1:]:
             try:

@@ -65,8 +65,9 @@ class Study:
         table = self.table()
         panels = [_panel(n, part) for n, part in table.groupby(level="n", sort=False)]
         notes = [
-            f"{format_count(table['draws'].max())} draws of each design and size. Each estimator is "
-            "judged against its own target. Monte Carlo errors are in brackets."
+            f"{format_count(table['draws'].max())} draws of each design and size. Each estimator "
+            "is judged against its own target. Brackets hold Monte Carlo errors, in units of the "
+            "last digit."
         ]
         for (n, design, estimand), count in table["refused"][table["refused"] > 0].items():
             notes.append(
@@ -102,15 +103,21 @@ def _statistics(cell: pd.DataFrame) -> dict[str, float]:
 def _panel(n: int, table: pd.DataFrame) -> Panel:
     rows: list[list[str]] = []
     for design, part in table.groupby(level="design", sort=False):
-        rows.append([f"Design: {design}", *[""] * 7])
-        for (_, _, estimand), row in part.iterrows():
+        for i, ((_, _, estimand), row) in enumerate(part.iterrows()):
             names = ["estimate", "sd", "sd_error", "bias", "bias_error"]
             mean, sd, sd_error, bias, bias_error = _to_the_place_of(row["sd"], row[names])
+            coverage = f"{row['coverage']:.3f} {_error(format(row['coverage_error'], '.3f'))}"
             label = ESTIMANDS[estimand].label if estimand in ESTIMANDS else "GPS"
-            coverage = f"{row['coverage']:.3f}", f"({row['coverage_error']:.3f})"
-            rows.append([label, mean, sd, f"({sd_error})", bias, f"({bias_error})", *coverage])
-    header = ["", "Estimate", "SD", "", "Bias", "", "Coverage", ""]
-    return Panel(rows, header=header, title=f"n = {format_count(n)}")
+            cells = [mean, f"{sd} {_error(sd_error)}", f"{bias} {_error(bias_error)}", coverage]
+            rows.append(["" if i else str(design), label, *cells])
+    header = ["Design", "Estimand", "Mean", "SD", "Bias", "Coverage"]
+    return Panel(rows, header=header, title=f"n = {format_count(n)}", align="llrrrr", stubs=2)
+
+
+def _error(text: str) -> str:
+    """Bracket an error by its last digits, as in 0.119 (4), so that the table fits 80 columns."""
+    digits = text.replace(".", "").lstrip("0") or "0"
+    return f"({digits if digits.isdigit() else text})"
 
 
 def _to_the_place_of(sd: float, values: pd.Series) -> list[str]:

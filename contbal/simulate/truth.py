@@ -113,7 +113,7 @@ class KnownDesign(Design):
     def _oracle_estimates(self, data: pd.DataFrame) -> dict[str, float]:
         """Return each estimand's estimate with the true nuisances."""
         true = self._regressions(data)
-        sample = _bare_sample(data["y"].to_numpy(copy=True), data["d"].to_numpy(copy=True))
+        sample = bare_sample(data["y"].to_numpy(copy=True), data["d"].to_numpy(copy=True))
         scores = {name: e.score(sample, _view(true, name)) for name, e in ESTIMANDS.items()}
         return {name: float(score.a.sum() / score.b.sum()) for name, score in scores.items()}
 
@@ -144,7 +144,7 @@ class KnownDesign(Design):
 
         true = {name: flat(value) for name, value in self._law.regressions(d, x).items()}
         mass = (mass[..., None] * noise_mass).ravel()
-        sample = _bare_sample(y.ravel(), flat(d))
+        sample = bare_sample(y.ravel(), flat(d))
         truths = {}
         for name, estimand in ESTIMANDS.items():
             score = estimand.score(sample, _view(true, name))
@@ -160,7 +160,7 @@ def _view(regressions: dict[str, Floats], estimand: str) -> Nuisance:
     return Nuisance(predictions, folds=np.zeros(0, dtype=int))
 
 
-def _bare_sample(outcome: Floats, treatment: Floats) -> Sample:
+def bare_sample(outcome: Floats, treatment: Floats) -> Sample:
     """Return a sample with only what a score reads."""
     n = len(outcome)
     return Sample(
