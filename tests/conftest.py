@@ -29,3 +29,10 @@ def pdflatex():
     if path is None:
         pytest.skip("pdflatex is not installed")
     return path
+
+
+def pytest_sessionfinish(session):
+    """In CI nothing may skip: a skipped test is a promise that nobody checked."""
+    reporter = session.config.pluginmanager.get_plugin("terminalreporter")
+    if os.environ.get("CONTBAL_NO_SKIPS") and reporter and reporter.stats.get("skipped"):
+        session.exitstatus = pytest.ExitCode.TESTS_FAILED

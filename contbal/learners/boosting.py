@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from contbal._parallel import stop_if_abandoned
-from contbal._typing import Floats
+from contbal._typing import Floats, Ints
 from contbal.exceptions import LearnerError
 from contbal.learners.families import FAMILIES
 from contbal.learners.features import Features, FoldFeatures
@@ -49,7 +49,7 @@ class Boosted:
 
     def on_test_rows(self, features: FoldFeatures) -> Floats:
         """Return what the trees add to the index on the test rows."""
-        return _predict(self.booster, self.rounds, _matrix(features)[features.n_train :])
+        return _predict(self.booster, self.rounds, features.bins[:, features.n_train :])
 
 
 def boost(task: Task, inner: int, start: Floats) -> Boosted:
@@ -69,7 +69,7 @@ def boost(task: Task, inner: int, start: Floats) -> Boosted:
         if losses[-1] < losses[last_gain] - tolerance * min(abs(losses[-1]), 1):
             last_gain = len(losses) - 1
     rounds = int(np.argmin(losses))
-    return Boosted(booster, rounds, _predict(booster, rounds, _matrix(features)[part]))
+    return Boosted(booster, rounds, _predict(booster, rounds, features.bins[:, part]))
 
 
 def grow_trees(task: Task, target: Floats, weights: Floats) -> list[dict[str, Any]]:
@@ -149,11 +149,8 @@ def _subsets(features: FoldFeatures, part: slice) -> list[tuple[Any, Any]]:
     return subsets
 
 
-def _matrix(features: FoldFeatures) -> Floats:
-    return features.once("matrix", lambda: np.ascontiguousarray(features.bins.T, dtype=np.float32))
-
-
-def _predict(booster: Any, rounds: int, matrix: Floats) -> Floats:
+def _predict(booster: Any, rounds: int, bins: Ints) -> Floats:
     if rounds == 0:
-        return np.zeros(len(matrix))
+        return np.zeros(bins.shape[1])
+    matrix = np.ascontiguousarray(bins.T, dtype=np.float32)
     return booster.predict(matrix, num_iteration=rounds, raw_score=True, num_threads=1)

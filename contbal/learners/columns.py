@@ -12,23 +12,27 @@ _ROWS_FOR_EDGES = 50_000
 
 @dataclass(frozen=True, eq=False)
 class Column:
-    """A predictor with no trace of its origin, scale or sign.
+    """A predictor, and forms of it with no trace of its origin, scale or sign.
 
     Attributes
     ----------
-    z : ndarray of shape (n,)
-        The standardised values.
+    values : ndarray of shape (n,)
+        The values as given, not copied.
+    centre, spread : float
+        What turns them into z-scores.
     bins : ndarray of shape (n,)
         Each row's bin. Bins are so narrow that a curve is as good as constant within one.
     curves : ndarray of shape (k, n_bins)
-        Spline components from smooth to rough, orthonormal and orthogonal to `z`.
+        Spline components from smooth to rough, orthonormal and orthogonal to the z-scores.
     trend : ndarray of shape (k,)
-        The multiple of `z` that was taken out of each component.
+        The multiple of the z-scores that was taken out of each component.
     smoothness : ndarray of shape (k,)
         Each component's prior variance under a roughness penalty, relative to the first.
     """
 
-    z: Floats
+    values: Floats
+    centre: float
+    spread: float
     bins: Ints
     curves: Floats
     trend: Floats
@@ -37,21 +41,25 @@ class Column:
 
 def standardize(values: Floats) -> Floats:
     """Return z-scores, signed so that the first value off the mean is positive."""
-    centred = values - values.mean()
-    spread = centred.std()
-    if spread == 0:
-        return centred
-    first = centred[np.argmax(np.abs(centred) > 1e-3 * spread)]
-    return centred / np.copysign(spread, first)
+    centre, spread = _centre_and_spread(values)
+    return (values - centre) / spread
 
 
 def prepare(values: Floats) -> Column:
     """Prepare a predictor. Nothing here depends on a target, so all folds share the result."""
-    z = standardize(values)
+    centre, spread = _centre_and_spread(values)
+    z = (values - centre) / spread
     bins = _bin(z)
     counts = np.bincount(bins)
-    centres = np.bincount(bins, z) / counts
-    return Column(z, bins, *_spline_components(centres, counts / len(z), len(z)))
+    components = _spline_components(np.bincount(bins, z) / counts, counts / len(z), len(z))
+    return Column(values, centre, spread, bins, *components)
+
+
+def _centre_and_spread(values: Floats) -> tuple[float, float]:
+    centred = values - values.mean()
+    spread = centred.std()
+    first = centred[np.argmax(np.abs(centred) > 1e-3 * spread)]
+    return float(values.mean()), float(np.copysign(spread, first)) or 1.0
 
 
 def _bin(z: Floats) -> Ints:

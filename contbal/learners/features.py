@@ -78,7 +78,7 @@ class Features(_Cache):
         """Return some rows of the standardised predictors, as (p, len(rows))."""
         z = np.empty((self.p, len(rows)))
         for column, out in zip(self.columns, z, strict=True):
-            column.z.take(rows, out=out, mode="clip")
+            np.divide(column.values[rows] - column.centre, column.spread, out=out)
         return z
 
     def bins(self, rows: Ints) -> Ints:

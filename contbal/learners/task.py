@@ -1,7 +1,7 @@
 """What a learner is asked, and what it answers."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Literal
 
@@ -89,6 +89,14 @@ class Fit:
         return Fit(
             self.test + times * other.test, lambda: self.train + times * other.train, self.members
         )
+
+    def corrected_by(self, correction: "Fit") -> "Fit":
+        """Return this fit plus a fit of its residuals, whose constant member stands for this one."""
+        members = dict(correction.members)
+        unchanged = members.pop("constant", 0.0)
+        for name, share in self.members.items():
+            members[name] = members.get(name, 0.0) + unchanged * share
+        return replace(self.plus(correction), members=members)
 
     def times(self, other: "Fit") -> "Fit":
         """Return the product of two fits."""

@@ -57,7 +57,7 @@ class Regressions(FoldFit):
         shares = least_squares_shares(
             errors, weights * (1 if self.weights is None else self.weights)
         )
-        net = free.rescaled(0.0, shares[0]).plus(sloped, shares[1]).plus(linear)
+        net = linear.corrected_by(free.rescaled(0.0, shares[0]).plus(sloped, shares[1]))
         return net.plus(self._dose, self._pilot)
 
     def variance(self) -> Fit:
@@ -79,7 +79,7 @@ class Regressions(FoldFit):
         if not self._method("treatment_mean").corrects or _is_binary(self.treatment):
             return self._plainly("treatment_mean", self.treatment, weights=self._precision)
         correction = self.regress("treatment_mean", self._dose_residual, weights=self._precision)
-        return correction.plus(self["treatment_mean"])
+        return self["treatment_mean"].corrected_by(correction)
 
     def weighted_outcome_mean(self) -> Fit:
         """Fit ρ_ω: Y on X, weighted by precision."""
@@ -88,7 +88,7 @@ class Regressions(FoldFit):
             return self._plainly("outcome_mean", self.outcome, weights=self._precision)
         if method.corrects:
             net = self.regress("outcome_mean", self._net_residual, weights=self._precision)
-            net = net.plus(self._net_outcome_mean)
+            net = self._net_outcome_mean.corrected_by(net)
         else:
             net = self.regress("outcome_mean", self._net_outcome, weights=self._precision)
         return net.plus(self["weighted_treatment_mean"], self._pilot)

@@ -82,6 +82,8 @@ def _statistics(cell: pd.DataFrame) -> dict[str, float]:
     estimates, root = fitted["estimate"], np.sqrt(max(len(fitted), 1))
     sd = estimates.std()
     coverage = ((cell["lower"] <= target) & (target <= cell["upper"])).mean()
+    # As in Agresti and Coull's interval, lest a few draws that all cover claim no error.
+    padded = (coverage * len(cell) + 2) / (len(cell) + 4)
     return {
         "target": target,
         "estimate": estimates.mean(),
@@ -93,7 +95,7 @@ def _statistics(cell: pd.DataFrame) -> dict[str, float]:
         "rmse": np.sqrt(((estimates - target) ** 2).mean()),
         "mean_se": fitted["std_error"].mean(),
         "coverage": coverage,
-        "coverage_error": np.sqrt(coverage * (1 - coverage) / len(cell)),
+        "coverage_error": np.sqrt(padded * (1 - padded) / len(cell)),
         "oracle_sd": fitted["oracle"].std(),
         "draws": len(cell),
         "refused": len(cell) - len(fitted),
