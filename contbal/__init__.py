@@ -30,14 +30,14 @@ from contbal.models.gps import GPS
 from contbal.models.overlap import Overlap
 from contbal.models.wade import WADE
 from contbal.report import Summary, Table, table
-from contbal.results.comparison import Comparison
-from contbal.results.gps import GPSResults
-from contbal.results.heterogeneity import GroupEffects, Projection
-from contbal.results.overlap import OverlapResults
-from contbal.results.sensitivity_results import SensitivityResults
+from contbal.results.comparison.results import Comparison
+from contbal.results.gps.results import GPSResults
+from contbal.results.overlap.results import OverlapResults
+from contbal.results.own_weights.results import WeightsCheck
+from contbal.results.sensitivity.results import SensitivityResults
 from contbal.results.storage import load
-from contbal.results.wade import WADEResults
-from contbal.results.weights_check import WeightsCheck
+from contbal.results.subgroups.results import GroupEffects, Projection
+from contbal.results.wade.results import WADEResults
 
 wade = WADE.from_formula
 gps = GPS.from_formula

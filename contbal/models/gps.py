@@ -16,7 +16,7 @@ from contbal.gps_model.regression import orthonormal, standardize
 from contbal.inference import Estimate
 from contbal.models import options
 from contbal.models.base import Model
-from contbal.results.gps import GPSResults
+from contbal.results.gps.results import GPSResults
 from contbal.results.specification import Specification
 
 _OPTIONS = ("draws", "rng", "n_jobs", "progress")

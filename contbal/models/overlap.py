@@ -23,7 +23,7 @@ from contbal.nuisance.crossfit import Split, crossfit
 from contbal.nuisance.fold_fit import Plan
 from contbal.nuisance.values import Nuisance
 from contbal.results.dml import DMLResults, Settings
-from contbal.results.overlap import OverlapResults
+from contbal.results.overlap.results import OverlapResults
 from contbal.results.specification import Specification
 
 _NEEDS = {"homoskedastic": ARM_NUISANCES[:2], "general": ARM_NUISANCES}

@@ -28,10 +28,10 @@ from contbal.nuisance.fold_fit import Plan
 from contbal.nuisance.regressions import Regressions
 from contbal.nuisance.values import NUISANCE_NAMES, Nuisance
 from contbal.results.base import Results
-from contbal.results.comparison import Comparison
+from contbal.results.comparison.results import Comparison
 from contbal.results.dml import Settings
-from contbal.results.wade import WADEResults
-from contbal.results.weights_check import WeightsCheck, evaluate_weights, read_weight
+from contbal.results.own_weights.results import WeightsCheck, evaluate_weights, read_weight
+from contbal.results.wade.results import WADEResults
 
 _PAPER_TABLE = ("gps", "homoskedastic", "within", "covariate", "general")
 FIT_OPTIONS = (

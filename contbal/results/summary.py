@@ -22,7 +22,7 @@ from contbal.report import (
 
 if TYPE_CHECKING:
     from contbal.results.base import Results
-    from contbal.results.comparison import Comparison
+    from contbal.results.comparison.results import Comparison
 
 _FIT_COLUMNS = ("learner", "rmse", "r2")
 _EQUAL_WEIGHTS = "1"

@@ -7,7 +7,7 @@ from typing import Any
 from contbal._version import __version__
 from contbal.exceptions import EstimationError, FileError
 from contbal.results.base import Results
-from contbal.results.comparison import Comparison
+from contbal.results.comparison.results import Comparison
 from contbal.results.specification import Specification
 from contbal.results.storage import archive, records
 from contbal.results.storage.codecs import Context

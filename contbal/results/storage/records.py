@@ -20,10 +20,10 @@ from contbal.gps_model.density import Density
 from contbal.gps_model.outcome import N_TERMS, Fits
 from contbal.inference import Estimate
 from contbal.nuisance.values import Nuisance
-from contbal.results.comparison import Comparison
+from contbal.results.comparison.results import Comparison
 from contbal.results.dml import Settings
-from contbal.results.gps import GPSResults
-from contbal.results.overlap import OverlapResults
+from contbal.results.gps.results import GPSResults
+from contbal.results.overlap.results import OverlapResults
 from contbal.results.storage.codecs import (
     BOOLEAN,
     INTEGER,
@@ -40,7 +40,7 @@ from contbal.results.storage.codecs import (
     Pair,
     Record,
 )
-from contbal.results.wade import WADEResults
+from contbal.results.wade.results import WADEResults
 
 VERSION = 1
 

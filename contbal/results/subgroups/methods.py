@@ -21,8 +21,8 @@ from contbal.exceptions import (
 from contbal.formula import caller_namespace
 from contbal.inference import Estimate
 from contbal.results.dml import DMLResults
-from contbal.results.heterogeneity import GroupEffects, Projection
-from contbal.results.moderators import check_moderators, uses_only_columns
+from contbal.results.subgroups.moderators import check_moderators, uses_only_columns
+from contbal.results.subgroups.results import GroupEffects, Projection
 
 _MOST_TERMS = 200
 _FEW_UNITS = 30

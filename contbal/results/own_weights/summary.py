@@ -15,7 +15,7 @@ from contbal.report import (
 )
 
 if TYPE_CHECKING:
-    from contbal.results.weights_check import WeightsCheck
+    from contbal.results.own_weights.results import WeightsCheck
 
 _CONSEQUENCES = {
     "balance": "The weight is not balanced, most clearly along {}. The plain estimate is "

@@ -88,7 +88,7 @@ class Heterogeneity(Hypotheses):
         >>> "Equal effects" in summary.as_text()
         True
         """
-        from contbal.results.heterogeneity_summary import summarize
+        from contbal.results.subgroups.summary import summarize
 
         try:
             test = self.equality_test()

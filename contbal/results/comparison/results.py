@@ -9,7 +9,7 @@ import pandas as pd
 
 from contbal.exceptions import OptionError, did_you_mean
 from contbal.results.base import Results
-from contbal.results.comparison_diagnostics import ComparisonDiagnostics
+from contbal.results.comparison.diagnostics import ComparisonDiagnostics
 from contbal.results.specification import Specification
 
 if TYPE_CHECKING:

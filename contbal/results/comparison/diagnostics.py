@@ -19,8 +19,8 @@ from contbal.results.population import (
     read_columns,
     shifts,
 )
-from contbal.results.precision import Precision, efficiency_table
 from contbal.results.specification import Specification
+from contbal.results.wade.precision import Precision, efficiency_table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from statsmodels.stats.contrast import ContrastResults
 
     from contbal.results.base import Results
-    from contbal.results.heterogeneity import Heterogeneity
+    from contbal.results.subgroups.results import Heterogeneity
 
 
 def summarize(result: "Heterogeneity", test: "ContrastResults | None", alpha: float) -> Summary:

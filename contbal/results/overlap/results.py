@@ -12,11 +12,11 @@ from contbal.diagnostics import arm_balance
 from contbal.diagnostics.held_out import held_out_fit
 from contbal.nuisance.crossfit import mean_shares
 from contbal.nuisance.values import Nuisance
-from contbal.results.arm_rows import ArmRows
 from contbal.results.coefficients import check_alpha
+from contbal.results.overlap.rows import ArmRows
 from contbal.results.population import ColumnNames, read_columns
-from contbal.results.sensitivity import Sensitivity
-from contbal.results.subgroups import Subgroups
+from contbal.results.sensitivity.methods import Sensitivity
+from contbal.results.subgroups.methods import Subgroups
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

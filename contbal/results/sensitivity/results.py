@@ -146,7 +146,7 @@ class SensitivityResults:
         >>> "Robustness values" in summary.as_text()
         True
         """
-        from contbal.results.sensitivity_summary import summarize
+        from contbal.results.sensitivity.summary import summarize
 
         return summarize(self)
 

@@ -10,8 +10,8 @@ from contbal import inference
 from contbal._typing import Bools, Floats
 from contbal.exceptions import OptionError
 from contbal.nuisance.values import Nuisance
-from contbal.results.row_values import RowValues
-from contbal.results.weighting import normalized
+from contbal.results.wade.values import RowValues
+from contbal.results.wade.weighting import normalized
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

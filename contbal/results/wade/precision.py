@@ -14,7 +14,7 @@ from contbal.diagnostics.scan import Scan
 from contbal.exceptions import OptionError
 from contbal.nuisance.values import Nuisance
 from contbal.results.coefficients import check_alpha
-from contbal.results.row_values import RowValues
+from contbal.results.wade.values import RowValues
 from contbal.scores import Score
 
 if TYPE_CHECKING:

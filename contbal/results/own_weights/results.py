@@ -17,10 +17,10 @@ from contbal.exceptions import DataError, DenominatorWarning, OptionError, warn
 from contbal.inference import Estimate
 from contbal.nuisance import descriptive
 from contbal.results.coefficients import Coefficients, check_alpha
-from contbal.results.comparison import Comparison
-from contbal.results.precision import Precision, efficiency_table, scan_table
+from contbal.results.comparison.results import Comparison
 from contbal.results.specification import Specification
-from contbal.results.weighting import Weighting, normalized
+from contbal.results.wade.precision import Precision, efficiency_table, scan_table
+from contbal.results.wade.weighting import Weighting, normalized
 from contbal.scores import Score
 
 if TYPE_CHECKING:
@@ -195,7 +195,7 @@ class WeightsCheck(Coefficients, Weighting):
         >>> "rejected" in check.summary().as_text()
         True
         """
-        from contbal.results.weights_summary import summarize_weights
+        from contbal.results.own_weights.summary import summarize_weights
 
         return summarize_weights(self, alpha)
 

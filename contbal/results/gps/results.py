@@ -12,7 +12,7 @@ from contbal.exceptions import DataWarning, OptionError, check_choice, warn
 from contbal.gps_model.balance import quantiles
 from contbal.gps_model.outcome import Fits
 from contbal.results.coefficients import check_alpha
-from contbal.results.gps_balance import GPSBalance, read_doses
+from contbal.results.gps.balance import GPSBalance, read_doses
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

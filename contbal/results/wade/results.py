@@ -9,14 +9,16 @@ from contbal.diagnostics.held_out import held_out_fit
 from contbal.estimands import ESTIMANDS
 from contbal.nuisance.crossfit import mean_shares
 from contbal.nuisance.values import Nuisance
-from contbal.results.diagnostics import Diagnostics
-from contbal.results.sensitivity import Sensitivity
-from contbal.results.subgroups import Subgroups
+from contbal.results.sensitivity.methods import Sensitivity
+from contbal.results.subgroups.methods import Subgroups
+from contbal.results.wade.precision import Precision
+from contbal.results.wade.rows import RowDiagnostics
+from contbal.results.wade.weighting import Weighting
 from contbal.scores import Score
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class WADEResults(Diagnostics, Subgroups, Sensitivity):
+class WADEResults(RowDiagnostics, Precision, Weighting, Subgroups, Sensitivity):
     """A fitted weighted average derivative effect.
 
     Examples

@@ -9,7 +9,7 @@ import pandas as pd
 from contbal import arm_scores, inference
 from contbal._typing import Floats
 from contbal.exceptions import OptionError
-from contbal.results.arm_values import ArmValues
+from contbal.results.overlap.values import ArmValues
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

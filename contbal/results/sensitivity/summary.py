@@ -13,11 +13,11 @@ from contbal.report import (
     format_numbers,
     format_percent,
 )
-from contbal.results.benchmarks import has_arm_nuisances
-from contbal.results.heterogeneity_summary import describe_fit
+from contbal.results.sensitivity.benchmarks import has_arm_nuisances
+from contbal.results.subgroups.summary import describe_fit
 
 if TYPE_CHECKING:
-    from contbal.results.sensitivity_results import SensitivityResults
+    from contbal.results.sensitivity.results import SensitivityResults
 
 _PLUGGED_IN = (
     "The fitted balancing weights are too uneven to debias their variance, so the bounds use the "

@@ -1,0 +1,1 @@
+"""What `wade(...).compare()` returns."""

@@ -1,0 +1,1 @@
+"""What `gps(...).fit()` returns, and its balance check."""

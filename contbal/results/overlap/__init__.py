@@ -1,0 +1,1 @@
+"""What `overlap(...).fit()` returns, and its diagnostics."""

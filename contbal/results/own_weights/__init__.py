@@ -1,0 +1,1 @@
+"""What `wade(...).evaluate_weights(alpha)` returns."""

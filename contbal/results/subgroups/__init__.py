@@ -1,0 +1,1 @@
+"""A fit's `by` and `project`, and what they return."""

@@ -1,0 +1,1 @@
+"""What `wade(...).fit()` returns, and its diagnostics."""
