@@ -1,12 +1,13 @@
 """The orthogonal scores. Every estimate is a ratio, ΣA / ΣB."""
 
 from dataclasses import dataclass
+from itertools import combinations
 
 import numpy as np
 
 from contbal._typing import Floats
 from contbal.formula.sample import Sample
-from contbal.nuisance.values import Nuisance
+from contbal.nuisance.values import Arms, Nuisance, own_arm
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,3 +56,38 @@ def debiased_precision(sample: Sample, nuisance: Nuisance) -> Floats:
     """Return ω_db = 2ω − ω²r², whose mean is insensitive to small errors in ω."""
     w = 1 / nuisance["variance"]
     return 2 * w - (w * (sample.outcome - nuisance["response"])) ** 2
+
+
+# A treatment with several arms, under overlap weights.
+
+
+def tilt(propensities: Floats, variances: Floats | None = None) -> Floats:
+    """Return h = 1 / Σ(σ_j² / e_j), the weight of a stratum of the controls."""
+    return 1 / np.sum((1 if variances is None else variances) / propensities, axis=1)
+
+
+def balancing_weights(sample: Sample, arms: Arms) -> Floats:
+    """Return h / e_D, which carries each arm to the target population."""
+    return tilt(arms.propensities, arms.variances) / own_arm(arms.propensities, sample.arm_codes)
+
+
+def tilted_means(sample: Sample, arms: Arms) -> Score:
+    """Score of each arm's mean in the target population, E[h·μ_j] / E[h]."""
+    arm, w = sample.arm_codes, balancing_weights(sample, arms)
+    r = sample.outcome - own_arm(arms.means, arm)
+    b = w**2 if arms.variances is None else w**2 * (2 * own_arm(arms.variances, arm) - r**2)
+    a = b[:, None] * arms.means
+    a[np.arange(sample.n), arm] += w * r
+    return Score(a=a, b=b)
+
+
+def arm_contrasts(sample: Sample, arms: Arms) -> Score:
+    """Score of each later arm's tilted mean less each earlier one's."""
+    means = tilted_means(sample, arms)
+    return Score(a=means.a @ pairwise(len(sample.arms)).T, b=means.b)
+
+
+def pairwise(n_arms: int) -> Floats:
+    """Return the matrix that turns the arms' means into all their contrasts."""
+    unit = np.eye(n_arms)
+    return np.array([later - earlier for earlier, later in combinations(unit, 2)])

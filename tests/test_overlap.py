@@ -15,10 +15,10 @@ from scipy.special import softmax
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
 import contbal as cb
-from contbal import arm_scores, inference
-from contbal.arm_inference import combine_contrasts
-from contbal.arm_scores import Arms
-from contbal.inference import Estimate
+from contbal import inference
+from contbal.inference import Estimate, combine_contrasts
+from contbal.nuisance.values import Arms
+from contbal.scores import pairwise, tilted_means
 from tests.benchmarks.overlap_coverage import DESIGNS, ESTIMANDS
 
 DESIGN = DESIGNS["logit"]
@@ -111,7 +111,7 @@ def test_the_score_is_unbiased_and_orthogonal_in_every_nuisance(estimand, seed, 
     def moments(index, mu, log_var):
         values = (np.tile(v, (len(y), 1)) for v in (softmax(index), mu, np.exp(log_var)))
         arms = Arms(*list(values)[: 3 if estimand == "general" else 2])
-        score = arm_scores.tilted_means(sample, arms)
+        score = tilted_means(sample, arms)
         return softmax(true[0])[arm] / 2 @ np.column_stack([score.a, score.b])
 
     h = 1 / np.sum((np.exp(log_var) if estimand == "general" else 1) / softmax(index))
@@ -295,7 +295,7 @@ def test_whole_clusters_go_to_a_fold(fit):
 @settings(max_examples=60)
 @given(seed=st.integers(0, 2**32 - 1), n_arms=st.integers(2, 5), repeats=st.integers(2, 6))
 def test_combined_contrasts_add_up_and_ignore_the_order_of_the_arms(seed, n_arms, repeats):
-    rng, matrix = np.random.default_rng(seed), arm_scores.pairwise(n_arms)
+    rng, matrix = np.random.default_rng(seed), pairwise(n_arms)
     roots = rng.normal(size=(repeats, n_arms, n_arms))
     means = [Estimate(rng.normal(size=n_arms), root @ root.T) for root in roots]
     combined = combine_contrasts([split.transform(matrix) for split in means], n_arms)
@@ -311,7 +311,7 @@ def test_combined_contrasts_add_up_and_ignore_the_order_of_the_arms(seed, n_arms
 
 
 def test_one_wild_split_is_outvoted():
-    matrix = arm_scores.pairwise(3)
+    matrix = pairwise(3)
     means = [[0, 1, 2]] * 4 + [[0, 90, -70]]
     splits = [Estimate(np.array(m), np.diag([1.0, 2, 3])).transform(matrix) for m in means]
     combined = combine_contrasts(splits, 3)

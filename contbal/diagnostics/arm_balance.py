@@ -4,14 +4,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from contbal import arm_scores, inference
+from contbal import inference
 from contbal._typing import Floats
-from contbal.arm_scores import Arms
 from contbal.diagnostics import population
 from contbal.diagnostics.findings import Finding
 from contbal.diagnostics.held_out import rmse_and_r2
 from contbal.exceptions import DataWarning, OverlapWarning
 from contbal.formula.sample import Sample
+from contbal.nuisance.values import Arms, arm_column, own_arm
+from contbal.scores import balancing_weights
 
 _FEW_EFFECTIVE_UNITS = 10
 _LEAST_OVERLAP = 0.01
@@ -29,7 +30,7 @@ def spreads_within_arms(sample: Sample, values: Floats) -> Floats:
     A column that varies only between the arms gets its overall spread, and a constant one NaN.
     """
     weights = sample.row_weights
-    centred = values - means_by_arm(sample, values, weights)[:, arm_scores.codes(sample)].T
+    centred = values - means_by_arm(sample, values, weights)[:, sample.arm_codes].T
     within = np.sqrt(means_by_arm(sample, centred**2, weights).mean(axis=1))
     overall = population.spreads(values, weights)
     return np.where(within > 1e-9 * overall, within, overall)
@@ -55,15 +56,15 @@ def held_out_fit(sample: Sample, arms: Arms) -> dict[str, tuple[float, float]]:
                 target, weights = inside.astype(float), sample.row_weights
             elif name == "variance":
                 target = (target - arms.means[:, j]) ** 2
-            fit[arm_scores.column(name, arm)] = rmse_and_r2(target, values[:, j], weights)
+            fit[arm_column(name, arm)] = rmse_and_r2(target, values[:, j], weights)
     return fit
 
 
 def overlap_findings(sample: Sample, splits: Sequence[Arms]) -> list[Finding]:
     """Check for arms that the controls tell apart, or whose weight sits on a few rows."""
-    shares = np.bincount(arm_scores.codes(sample), sample.row_weights) / sample.row_weights.sum()
+    shares = np.bincount(sample.arm_codes, sample.row_weights) / sample.row_weights.sum()
     # The mean of (h / e_D)² estimates E[h], which is largest when the arms are assigned at random.
-    plain = (arm_scores.balancing_weights(sample, Arms(s.propensities, s.means)) for s in splits)
+    plain = (balancing_weights(sample, Arms(s.propensities, s.means)) for s in splits)
     mean_tilt = np.median([np.average(w**2, weights=sample.row_weights) for w in plain])
     findings = []
     if (left := mean_tilt * np.sum(1 / shares)) < _LEAST_OVERLAP:
@@ -73,7 +74,7 @@ def overlap_findings(sample: Sample, splits: Sequence[Arms]) -> list[Finding]:
             "no control is derived from the treatment, or compare only arms that overlap."
         )
         findings.append(Finding(text, OverlapWarning))
-    weights = np.mean([arm_scores.balancing_weights(sample, s) for s in splits], axis=0)
+    weights = np.mean([balancing_weights(sample, s) for s in splits], axis=0)
     return findings + thin_arms(sample, weights)
 
 
@@ -98,8 +99,8 @@ def thin_arms(sample: Sample, balancing_weights: Floats) -> list[Finding]:
 
 def poor_predictions(sample: Sample, splits: Sequence[Arms]) -> list[Finding]:
     """Check for means of the outcome that are much worse than a constant."""
-    arm, weights = arm_scores.codes(sample), sample.row_weights
-    fitted = (arm_scores.own(split.means, arm) for split in splits)
+    arm, weights = sample.arm_codes, sample.row_weights
+    fitted = (own_arm(split.means, arm) for split in splits)
     r2 = np.median([rmse_and_r2(sample.outcome, means, weights)[1] for means in fitted])
     if not r2 < -0.25:
         return []

@@ -10,12 +10,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from contbal import arm_scores
 from contbal._typing import Bools, Floats
-from contbal.arm_scores import Arms
 from contbal.formula.sample import Sample
-from contbal.nuisance.values import Nuisance
-from contbal.scores import Score, debiased_precision
+from contbal.nuisance.values import Arms, Nuisance, on_own_floor, own_arm
+from contbal.scores import (
+    Score,
+    balancing_weights,
+    debiased_precision,
+    pairwise,
+    tilt,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,21 +89,19 @@ BY_ESTIMAND = {
 
 def of_arms(sample: Sample, nuisance: Nuisance, score: Score) -> BiasScores:
     """Score each contrast under a fixed tilt h: g = μ and α = ±h / (e_D·E[h]) in its two arms."""
-    arms, arm = Arms.read(sample, nuisance), arm_scores.codes(sample)
-    pairs = np.abs(arm_scores.pairwise(len(sample.arms))).T
+    arms, arm = Arms.read(sample, nuisance), sample.arm_codes
+    pairs = np.abs(pairwise(len(sample.arms))).T
     variances = _variances(arms)
     h, weight = (
-        arm_scores.tilt(arms.propensities, variances),
-        arm_scores.balancing_weights(sample, arms),
+        tilt(arms.propensities, variances),
+        balancing_weights(sample, arms),
     )
     share = (h[:, None] * variances / arms.propensities) @ pairs
-    squares: Floats = (sample.outcome - arm_scores.own(arms.means, arm)) ** 2
+    squares: Floats = (sample.outcome - own_arm(arms.means, arm)) ** 2
     residual = squares
     if arms.variances is not None:
-        floored = np.zeros(sample.n, dtype=bool)
-        for j, name in enumerate(sample.arms):
-            floored |= (arm == j) & nuisance.floored.get(arm_scores.column("variance", name), False)
-        fitted = arm_scores.own(variances, arm)
+        floored = on_own_floor(sample, nuisance)
+        fitted = own_arm(variances, arm)
         residual, squares = _standardised_noise(sample, squares / fitted, floored), fitted
     return BiasScores(
         residual=residual,
@@ -125,16 +127,16 @@ def arm_moments(sample: Sample, nuisance: Nuisance, weighting: Nuisance) -> Mome
     arms, fixed, arm = (
         Arms.read(sample, nuisance),
         Arms.read(sample, weighting),
-        arm_scores.codes(sample),
+        sample.arm_codes,
     )
-    contrasts, variances = arm_scores.pairwise(len(sample.arms)).T, _variances(fixed)
-    h = arm_scores.tilt(fixed.propensities, variances)[:, None]
+    contrasts, variances = pairwise(len(sample.arms)).T, _variances(fixed)
+    h = tilt(fixed.propensities, variances)[:, None]
     h = h / _mean(sample, h)
-    r = sample.outcome - arm_scores.own(arms.means, arm)
-    correction = (r / arm_scores.own(arms.propensities, arm))[:, None] * contrasts[arm]
+    r = sample.outcome - own_arm(arms.means, arm)
+    correction = (r / own_arm(arms.propensities, arm))[:, None] * contrasts[arm]
     return Moments(
         _mean(sample, h * (arms.means @ contrasts + correction)),
-        float(_mean(sample, r**2 / arm_scores.own(variances, arm))),
+        float(_mean(sample, r**2 / own_arm(variances, arm))),
         _mean(sample, h**2 * variances / arms.propensities) @ np.abs(contrasts),
     )
 

@@ -70,3 +70,8 @@ class Sample:
     def row_weights(self) -> Floats:
         """The sampling weights, or ones."""
         return np.ones(self.n) if self.weights is None else self.weights
+
+    @property
+    def arm_codes(self) -> Ints:
+        """Each row's position among the arms."""
+        return self.treatment.astype(np.intp)

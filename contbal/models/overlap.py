@@ -7,13 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from contbal import arm_scores, inference
+from contbal import inference
 from contbal._typing import Floats, Seed
-from contbal.arm_inference import combine_contrasts
-from contbal.arm_scores import Arms, column
 from contbal.diagnostics import arm_balance, findings
 from contbal.exceptions import DataError, DenominatorWarning, OptionError, check_choice
 from contbal.formula import Sample
+from contbal.inference import combine_contrasts
 from contbal.models import options
 from contbal.models.base import Model
 from contbal.models.wade import FIT_OPTIONS, WADE
@@ -21,10 +20,11 @@ from contbal.nuisance.arms import ARM_NUISANCES, ArmRegressions
 from contbal.nuisance.choice import choose
 from contbal.nuisance.crossfit import Split, crossfit
 from contbal.nuisance.fold_fit import Plan
-from contbal.nuisance.values import Nuisance
+from contbal.nuisance.values import Arms, Nuisance, arm_column, on_own_floor
 from contbal.results.dml import DMLResults, Settings
 from contbal.results.overlap.results import OverlapResults
 from contbal.results.specification import Specification
+from contbal.scores import arm_contrasts
 
 _NEEDS = {"homoskedastic": ARM_NUISANCES[:2], "general": ARM_NUISANCES}
 _FEWEST_TRAINING_ROWS = 5
@@ -165,12 +165,13 @@ class Overlap(Model):
     ) -> OverlapResults:
         sample = self._sample
         arms = [Arms.read(sample, nuisance) for nuisance in nuisances]
-        scores = [arm_scores.contrasts(sample, split) for split in arms]
+        scores = [arm_contrasts(sample, split) for split in arms]
         found = findings.denominator(sample, scores, estimand)
         splits = [inference.solve(score, sample) for score in scores]
         found += arm_balance.overlap_findings(sample, arms)
         found += arm_balance.poor_predictions(sample, arms)
-        found += findings.floors([_own_floor(sample, split) for split in nuisances], estimand)
+        floored = [replace(n, floored={"variance": on_own_floor(sample, n)}) for n in nuisances]
+        found += findings.floors(floored, estimand)
         found += findings.split_spread(splits, estimand)
         findings.give_warnings(found)
         return OverlapResults(
@@ -186,25 +187,17 @@ class Overlap(Model):
 
 def _columns(sample: Sample, nuisances: Sequence[str]) -> dict[str, str]:
     """Return each arm's column of each nuisance, with that nuisance."""
-    return {column(name, arm): name for name in nuisances for arm in sample.arms}
-
-
-def _own_floor(sample: Sample, nuisance: Nuisance) -> Nuisance:
-    """Count a row as on the floor if its own arm's variance is."""
-    floored = np.zeros(sample.n, dtype=bool)
-    for j, arm in enumerate(sample.arms):
-        floored |= (sample.treatment == j) & nuisance.floored.get(column("variance", arm), False)
-    return replace(nuisance, floored={"variance": floored})
+    return {arm_column(name, arm): name for name in nuisances for arm in sample.arms}
 
 
 def _check_arm_sizes(sample: Sample) -> None:
-    counts = np.bincount(arm_scores.codes(sample))
+    counts = np.bincount(sample.arm_codes)
     if counts.min() <= _FEWEST_TRAINING_ROWS:
         raise _too_small(sample, int(counts.argmin()), "Merge it with another arm, or drop it.")
 
 
 def _check_training_rows(sample: Sample, splits: Sequence[Split]) -> None:
-    arm, n_arms = arm_scores.codes(sample), len(sample.arms)
+    arm, n_arms = sample.arm_codes, len(sample.arms)
     for split in splits:
         held_out = np.zeros((int(split.labels.max()) + 1, n_arms), dtype=int)
         np.add.at(held_out, (split.labels, arm), 1)

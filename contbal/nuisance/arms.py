@@ -9,7 +9,6 @@ import numpy as np
 from scipy.special import logit, softmax
 
 from contbal._typing import Bools, Floats
-from contbal.arm_scores import column, own, tilt
 from contbal.exceptions import EstimationError
 from contbal.learners.features import Features, FoldFeatures
 from contbal.learners.stack import least_squares_shares
@@ -17,6 +16,8 @@ from contbal.learners.task import Fit, Kind, Rows
 from contbal.nuisance.crossfit import mean_shares
 from contbal.nuisance.fold_fit import FLOOR_SHARE, FoldFit, Plan
 from contbal.nuisance.folds import Fold
+from contbal.nuisance.values import arm_column, own_arm
+from contbal.scores import tilt
 
 ARM_NUISANCES = ("treatment_mean", "response", "variance")
 
@@ -27,7 +28,7 @@ _MOST_RIVALS = 4
 class ArmRegressions(FoldFit):
     """One fold's propensity, mean and variance of every arm, each predicted for all rows.
 
-    A regression is named by `arm_scores.column`. Each method fits one nuisance for all the arms.
+    A regression is named by `arm_column`. Each method fits one nuisance for all the arms.
     """
 
     def __init__(self, plan: Plan, fold: Fold) -> None:
@@ -45,8 +46,8 @@ class ArmRegressions(FoldFit):
         if regression not in self._fits and regression not in self.plan.supplied:
             nuisance = regression.partition("[")[0]
             for arm, fit in zip(self._arms, getattr(self, nuisance)(), strict=True):
-                if column(nuisance, arm) not in self.plan.supplied:
-                    self._fits[column(nuisance, arm)] = fit
+                if arm_column(nuisance, arm) not in self.plan.supplied:
+                    self._fits[arm_column(nuisance, arm)] = fit
         return super().__getitem__(regression)
 
     def treatment_mean(self) -> list[Fit]:
@@ -104,7 +105,7 @@ class ArmRegressions(FoldFit):
     def variance(self) -> list[Fit]:
         """Fit σ_j²: the out-of-sample (Y − μ_j)² on X among the rows of each arm."""
         method, sample = self.plan.methods["variance"], self.plan.sample
-        squares = (self.outcome - own(self._on_training_rows("response"), self._arm)) ** 2
+        squares = (self.outcome - own_arm(self._on_training_rows("response"), self._arm)) ** 2
         # Each arm has its own floor, or a noisy arm would set a quiet one's variance.
         least = self.floor_for(squares, repr(sample.outcome_name))
         levels = np.maximum(self._arm_means(squares, self._weights), least * FLOOR_SHARE)
@@ -119,7 +120,7 @@ class ArmRegressions(FoldFit):
             fitted = np.maximum(np.column_stack([fit.train for fit in fits]), floors)
             scales = self._scales(fitted, squares)
             fits = [fit.rescaled(0.0, scale) for fit, scale in zip(fits, scales, strict=True)]
-        names = (column("variance", arm) for arm in self._arms)
+        names = (arm_column("variance", arm) for arm in self._arms)
         return [
             fit if name in self.plan.supplied else self.floored(name, fit, floor)
             for name, fit, floor in zip(names, fits, floors, strict=True)
@@ -141,8 +142,8 @@ class ArmRegressions(FoldFit):
         Unlike a dose's variance it gets no cushion, which would shift the weight between arms,
         and with it the target population.
         """
-        e, variance = self._on_training_rows("treatment_mean"), own(variances, self._arm)
-        plug_in = (tilt(e, variances) / own(e, self._arm)) ** 2 * variance
+        e, variance = self._on_training_rows("treatment_mean"), own_arm(variances, self._arm)
+        plug_in = (tilt(e, variances) / own_arm(e, self._arm)) ** 2 * variance
         return self._arm_means(squares / variance, self._weights * plug_in)
 
     def _jointly(self, target: Floats) -> list[Fit]:
@@ -206,7 +207,7 @@ class ArmRegressions(FoldFit):
         return Fit(fit.test[:n_test], out_of_sample, fit.members)
 
     def _on_training_rows(self, nuisance: str) -> Floats:
-        return np.column_stack([self[column(nuisance, arm)].train for arm in self._arms])
+        return np.column_stack([self[arm_column(nuisance, arm)].train for arm in self._arms])
 
     def _arm_means(self, values: Floats, weights: Floats) -> Floats:
         return np.bincount(self._arm, weights * values) / np.bincount(self._arm, weights)
@@ -219,7 +220,7 @@ class ArmRegressions(FoldFit):
     def _overlap_weights(self) -> Floats:
         """The training rows' homoskedastic weights h / e_D, times their sampling weights."""
         e = self._on_training_rows("treatment_mean")
-        return self._weights * tilt(e) / own(e, self._arm)
+        return self._weights * tilt(e) / own_arm(e, self._arm)
 
     @cached_property
     def _pilots(self) -> Floats:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from contbal._typing import Bools, Floats, Ints
+from contbal.formula.sample import Sample
 
 NUISANCE_NAMES = (
     "treatment_mean",
@@ -48,3 +49,42 @@ class Nuisance:
 
     def __contains__(self, name: str) -> bool:
         return name in self.predictions
+
+
+@dataclass(frozen=True, eq=False)
+class Arms:
+    """Each arm's propensity, mean and variance, as (n, J). Homoskedasticity has no variances."""
+
+    propensities: Floats
+    means: Floats
+    variances: Floats | None = None
+
+    @classmethod
+    def read(cls, sample: Sample, nuisance: Nuisance) -> "Arms":
+        """Gather one split's columns."""
+
+        def matrix(name: str) -> Floats:
+            return np.column_stack([nuisance[arm_column(name, arm)] for arm in sample.arms])
+
+        general = arm_column("variance", sample.arms[0]) in nuisance
+        variances = matrix("variance") if general else None
+        return cls(matrix("treatment_mean"), matrix("response"), variances)
+
+
+def arm_column(nuisance: str, arm: str) -> str:
+    """Return the name of one arm's predictions of a nuisance."""
+    return f"{nuisance}[{arm}]"
+
+
+def own_arm(values: Floats, arm: Ints) -> Floats:
+    """Return each row's entry for its own arm, from an (n, J) array."""
+    return values[np.arange(len(arm)), arm]
+
+
+def on_own_floor(sample: Sample, nuisance: Nuisance) -> Bools:
+    """Return the rows whose own arm's variance sits on its floor."""
+    floored = np.zeros(sample.n, dtype=bool)
+    for j, arm in enumerate(sample.arms):
+        on_floor = nuisance.floored.get(arm_column("variance", arm), False)
+        floored |= (sample.treatment == j) & on_floor
+    return floored

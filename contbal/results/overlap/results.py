@@ -6,12 +6,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from contbal import arm_scores
-from contbal.arm_scores import Arms
 from contbal.diagnostics import arm_balance
 from contbal.diagnostics.held_out import held_out_fit
 from contbal.nuisance.crossfit import mean_shares
-from contbal.nuisance.values import Nuisance
+from contbal.nuisance.values import Arms, Nuisance
 from contbal.results.coefficients import check_alpha
 from contbal.results.overlap.rows import ArmRows
 from contbal.results.population import ColumnNames, read_columns
@@ -85,7 +83,7 @@ class OverlapResults(ArmRows, Subgroups, Sensitivity):
             "std_error": means.se,
             "lower": means.params - critical * means.se,
             "upper": means.params + critical * means.se,
-            "rows": np.bincount(arm_scores.codes(sample)),
+            "rows": np.bincount(sample.arm_codes),
             "effective_rows": arm_balance.effective_sizes(sample, weights),
         }
         return pd.DataFrame(columns, pd.Index(sample.arms, name="arm"))

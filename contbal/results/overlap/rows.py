@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from contbal import arm_scores, inference
+from contbal import inference
 from contbal._typing import Floats
 from contbal.exceptions import OptionError
 from contbal.results.overlap.values import ArmValues
@@ -35,7 +35,7 @@ class ArmRows(ArmValues):
         >>> list(cb.overlap("y ~ arm | x1", data).fit(repeats=1).row_weights())
         ['arm', 'balancing', 'stratum', 'debiased', 'sampling']
         """
-        arm, sampling = arm_scores.codes(self._sample), self._sample.row_weights
+        arm, sampling = self._sample.arm_codes, self._sample.row_weights
         w, h = self._balancing_weights(), self._population_weights()
         b = np.mean([score.b for score in self._scores], axis=0)
         columns = {
@@ -148,4 +148,4 @@ class ArmRows(ArmValues):
         return sum(pulls, np.zeros((self.nobs, len(self._names)))) / len(self._scores)
 
     def _arm_labels(self) -> pd.Categorical:
-        return pd.Categorical.from_codes(arm_scores.codes(self._sample), list(self._sample.arms))
+        return pd.Categorical.from_codes(self._sample.arm_codes, list(self._sample.arms))

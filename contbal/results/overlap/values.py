@@ -5,20 +5,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from contbal import arm_scores, inference
+from contbal import inference
 from contbal._typing import Floats
-from contbal.arm_inference import combine_contrasts
-from contbal.arm_scores import Arms, column
 from contbal.estimands import ESTIMANDS
-from contbal.inference import Estimate
+from contbal.inference import Estimate, combine_contrasts
 from contbal.nuisance.arms import ARM_NUISANCES, ArmRegressions
 from contbal.nuisance.choice import choose
 from contbal.nuisance.crossfit import Split, crossfit
 from contbal.nuisance.descriptive import descriptive_split
 from contbal.nuisance.fold_fit import Plan
-from contbal.nuisance.values import Nuisance
+from contbal.nuisance.values import Arms, Nuisance, arm_column, own_arm
 from contbal.results.dml import DMLResults
-from contbal.scores import Score
+from contbal.scores import Score, arm_contrasts, balancing_weights, pairwise, tilt
 
 
 class ArmValues(DMLResults):
@@ -31,7 +29,7 @@ class ArmValues(DMLResults):
 
     def _score(self, nuisance: Nuisance) -> Score:
         if not self._as_dose:
-            return arm_scores.contrasts(self._sample, Arms.read(self._sample, nuisance))
+            return arm_contrasts(self._sample, Arms.read(self._sample, nuisance))
         score = ESTIMANDS[self.estimand].score(self._sample, nuisance)
         return replace(score, a=score.a[:, None])
 
@@ -48,7 +46,7 @@ class ArmValues(DMLResults):
         """Return h / e_D. With two arms that is ω·|D − e|, signed in case e strays past 0 or 1."""
         sample = self._sample
         if not self._as_dose:
-            return arm_scores.balancing_weights(sample, Arms.read(sample, split))
+            return balancing_weights(sample, Arms.read(sample, split))
         size = (2 * sample.treatment - 1) * (sample.treatment - split["treatment_mean"])
         return size / split["variance"] if "variance" in split else size
 
@@ -59,7 +57,7 @@ class ArmValues(DMLResults):
     def _population_weights(self) -> Floats:
         if not self._as_dose:
             splits = (Arms.read(self._sample, split) for split in self._nuisances)
-            return np.mean([arm_scores.tilt(s.propensities, s.variances) for s in splits], axis=0)
+            return np.mean([tilt(s.propensities, s.variances) for s in splits], axis=0)
         if self.estimand == "general":
             return self._later("stratum_weight", "square_by_controls", self._variance_weights)
         e = self._averaged(lambda split: split["treatment_mean"])
@@ -76,7 +74,7 @@ class ArmValues(DMLResults):
         return np.ones(self.nobs) if variances is None else self._own(variances)
 
     def _own(self, values: Floats) -> Floats:
-        return arm_scores.own(values, arm_scores.codes(self._sample))
+        return own_arm(values, self._sample.arm_codes)
 
     def _squared_residuals(self) -> Floats:
         return self._averaged(lambda split: self._residual(split) ** 2)
@@ -92,10 +90,10 @@ class ArmValues(DMLResults):
         sample = self._sample
         if not self._as_dose:
             return Arms.read(sample, split).means
-        wanted = tuple(column("response", arm) for arm in sample.arms)
+        wanted = tuple(arm_column("response", arm) for arm in sample.arms)
         if wanted[0] not in self._fitted_later:
             e = np.clip(self._averaged(lambda split: split["treatment_mean"]), 1e-3, 1 - 1e-3)
-            names = (column("treatment_mean", arm) for arm in sample.arms)
+            names = (arm_column("treatment_mean", arm) for arm in sample.arms)
             supplied = dict(zip(names, (1 - e, e), strict=True))
             plan = Plan(sample, choose("auto", ARM_NUISANCES), wanted, supplied)
             splits = [self._descriptive_split()]
@@ -106,7 +104,7 @@ class ArmValues(DMLResults):
     def _tilted_means(self) -> Estimate:
         """Return the arms' means in the target population, whose differences are `params`."""
         n_arms = len(self._sample.arms)
-        to_centred = arm_scores.pairwise(n_arms).T / n_arms
+        to_centred = pairwise(n_arms).T / n_arms
         levels, splits = [], []
         for split, contrasts in zip(self._nuisances, self._scores, strict=True):
             # The score of the mean of the arms' means, to which each arm's departure is added.
