@@ -75,6 +75,11 @@ def denominator(sample: Sample, scores: Sequence[Score], estimand: str) -> list[
     return []
 
 
+def denominator_is_clear(findings: Sequence[Finding]) -> bool:
+    """Tell whether no finding doubts the denominator."""
+    return all(finding.warning is not DenominatorWarning for finding in findings)
+
+
 def _concentration(sample: Sample, scores: Sequence[Score]) -> list[Finding]:
     weights = [sample.row_weights * score.b for score in scores]
     effective = np.median([1 / np.sum((w / w.sum()) ** 2) for w in weights])

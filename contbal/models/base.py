@@ -36,30 +36,7 @@ class Model(Specification):
         cluster: Any = None,
         missing: str = "drop",
     ) -> SomeModel:
-        """Build a model from a formula and data.
-
-        Parameters
-        ----------
-        formula : str
-            ``outcome ~ treatment | controls``, each part in patsy's language. ``| .`` means all
-            other columns, and ``| 1`` none. A formula is code: never take one from a stranger.
-        data : DataFrame
-            Or a Polars frame, an Arrow table or a dict of arrays. It is never changed.
-        weights : str or array_like, optional
-            Sampling weights, or their column. Their scale doesn't matter.
-        cluster : str or array_like, optional
-            Cluster ids, or their column.
-        missing : {"drop", "raise", "indicate"}, default "drop"
-            Drop and count rows with missing values, refuse them, or keep rows with missing
-            controls and add an indicator for each incomplete control.
-
-        Examples
-        --------
-        >>> import contbal as cb
-        >>> data = cb.simulate.design("general").draw(300)
-        >>> cb.wade("y ~ d | x1 + x2 + I(x3**2)", data).nobs
-        300
-        """
+        """Build a model from a formula and data. Each model overrides this to give its own help."""
         options = {"weights": weights, "cluster": cluster, "missing": missing}
         read = read_formula(
             formula, data, namespace=caller_namespace(), arms=cls._has_arms, **options

@@ -1,10 +1,10 @@
 """Hirano and Imbens's generalized propensity score, the paper's baseline."""
 
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 
+from contbal._arguments import is_whole
 from contbal._parallel import check_n_jobs, one_blas_thread
 from contbal._typing import Floats, Seed
 from contbal.diagnostics.findings import Finding, give_warnings
@@ -179,7 +179,7 @@ def _fit(
     n_jobs: int | None,
     progress: bool | None,
 ) -> tuple[GPSResults, list[Finding]]:
-    if not isinstance(draws, Integral) or draws < 2:
+    if not is_whole(draws, 2):
         raise OptionError(f"draws is {draws!r}. Give a whole number from 2 up, such as 1000.")
     check_n_jobs(n_jobs)
     sample = model._sample

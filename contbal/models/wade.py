@@ -3,49 +3,22 @@
 from collections.abc import Iterable
 from typing import Any
 
-import numpy as np
-
-from contbal import inference
-from contbal._typing import Floats, Seed
+from contbal._typing import Seed
 from contbal.diagnostics import findings
-from contbal.diagnostics.noise import dose_dependence_finding
 from contbal.estimands import ESTIMANDS
 from contbal.exceptions import (
-    DataError,
     DataWarning,
-    DenominatorWarning,
     EstimationError,
     OptionError,
     check_choice,
-    warn,
 )
-from contbal.models import options
+from contbal.models import dose_stages, options
 from contbal.models.base import Model
 from contbal.models.gps import fit_gps
-from contbal.nuisance.choice import choose
-from contbal.nuisance.crossfit import crossfit, select
-from contbal.nuisance.fold_fit import Plan
-from contbal.nuisance.regressions import Regressions
-from contbal.nuisance.values import NUISANCE_NAMES, Nuisance
 from contbal.results.base import Results
 from contbal.results.comparison.results import Comparison
-from contbal.results.dml import Settings
 from contbal.results.own_weights.results import WeightsCheck, evaluate_weights, read_weight
 from contbal.results.wade.results import WADEResults
-
-_PAPER_TABLE = ("gps", "homoskedastic", "within", "covariate", "general")
-FIT_OPTIONS = (
-    "learner",
-    "folds",
-    "repeats",
-    "rng",
-    "variance_floor",
-    "nuisance",
-    "n_jobs",
-    "progress",
-)
-
-_Fitted = tuple[tuple[Nuisance, ...], Settings]
 
 
 class WADE(Model):
@@ -76,6 +49,47 @@ class WADE(Model):
     >>> print(cb.WADE(y, d, x).fit().params["d"].round(1))
     2.0
     """
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        *,
+        weights: Any = None,
+        cluster: Any = None,
+        missing: str = "drop",
+    ) -> "WADE":
+        """Build a model of the effect of one more unit of a treatment, from a formula and data.
+
+        The treatment may be continuous, few-valued or binary. Then call `fit` or `compare`.
+
+        Parameters
+        ----------
+        formula : str
+            ``outcome ~ treatment | controls``, each part in patsy's language. ``| .`` means all
+            other columns, and ``| 1`` none. A formula is code: never take one from a stranger.
+        data : DataFrame
+            Or a Polars frame, an Arrow table or a dict of arrays. It is never changed.
+        weights : str or array_like, optional
+            Sampling weights, or their column. Their scale doesn't matter.
+        cluster : str or array_like, optional
+            Cluster ids, or their column.
+        missing : {"drop", "raise", "indicate"}, default "drop"
+            Drop and count rows with missing values, refuse them, or keep rows with missing
+            controls and add an indicator for each incomplete control.
+
+        Examples
+        --------
+        >>> import contbal as cb
+        >>> data = cb.simulate.design("general").draw(300)
+        >>> model = cb.wade("y ~ d | x1 + x2 + I(x3**2)", data)
+        >>> list(model.fit(repeats=1).params.index)
+        ['d']
+        """
+        return super().from_formula(
+            formula, data, weights=weights, cluster=cluster, missing=missing
+        )
 
     def fit(
         self,
@@ -108,7 +122,8 @@ class WADE(Model):
             The seed of the splits and learners.
         variance_floor : float, optional
             The least fitted variance of the outcome, in its squared units. By default it is 5%
-            of the mean squared residual.
+            of the mean squared residual for "forest" and your own learners, and 0.1% for "auto",
+            "linear" and "lightgbm", whose variances are cushioned first.
         nuisance : DataFrame, optional
             Your own out-of-fold predictions, in columns named "treatment_mean", "outcome_mean",
             "response", "variance", "treatment_variance" or "slope". What it lacks is fitted.
@@ -128,17 +143,15 @@ class WADE(Model):
         >>> cb.wade("y ~ d | .", data).fit("general", repeats=2).estimand
         'general'
         """
-        options.refuse_unknown(misspelt, FIT_OPTIONS)
+        options.refuse_unknown(misspelt, options.FIT_OPTIONS)
         if isinstance(estimand, str) and estimand == "gps":
             raise OptionError('"gps" is a model of its own. Use cb.gps(formula, data).fit().')
         check_choice(estimand, ESTIMANDS, "estimand")
         seed = options.read_seed(rng)
-        fitted = self._crossfit(
-            [estimand], learner, folds, repeats, seed, variance_floor, nuisance, n_jobs, progress
+        given = options.FitOptions(
+            learner, folds, repeats, seed, variance_floor, nuisance, n_jobs, progress
         )
-        result, found = self._solve(estimand, *fitted[estimand])
-        findings.give_warnings(found)
-        return result
+        return dose_stages.fit(self, estimand, given)
 
     def compare(
         self,
@@ -178,13 +191,14 @@ class WADE(Model):
         >>> list(cb.wade("y ~ d | .", data).compare(["within", "general"], repeats=1))
         ['within', 'general']
         """
-        options.refuse_unknown(misspelt, FIT_OPTIONS)
-        names = read_estimands(estimands)
+        options.refuse_unknown(misspelt, options.FIT_OPTIONS)
+        names = options.read_estimands(estimands)
         seed = options.read_seed(rng)
         dml = [name for name in names if name in ESTIMANDS]
-        fitted = self._crossfit(
-            dml, learner, folds, repeats, seed, variance_floor, nuisance, n_jobs, progress
+        given = options.FitOptions(
+            learner, folds, repeats, seed, variance_floor, nuisance, n_jobs, progress
         )
+        fitted = dose_stages.fit_nuisances(self, dml, given)
         fits: dict[str, Results] = {}
         failures, found = {}, []
         for name in names:
@@ -193,7 +207,7 @@ class WADE(Model):
                     of_fit: list[findings.Finding] = []
                     fits[name] = fit_gps(self, seed=seed, n_jobs=n_jobs, progress=progress)
                 else:
-                    fits[name], of_fit = self._solve(name, *fitted[name])
+                    fits[name], of_fit = dose_stages.solve(self, name, *fitted[name])
             except EstimationError as error:
                 failures[name] = f"{name!r} is left out: {error}"
                 of_fit = [findings.Finding(failures[name], DataWarning)]
@@ -218,110 +232,6 @@ class WADE(Model):
         --------
         See `WeightsCheck`.
         """
-        misspelt = {name: value for name, value in fit_options.items() if name not in FIT_OPTIONS}
-        options.refuse_unknown(misspelt, FIT_OPTIONS)
+        options.refuse_unknown(fit_options, options.FIT_OPTIONS)
         values = read_weight(self, alpha)
         return evaluate_weights(self.compare(["homoskedastic", "general"], **fit_options), values)
-
-    def _crossfit(
-        self,
-        estimands: list[str],
-        learner: Any,
-        folds: Any,
-        repeats: int | str,
-        seed: int,
-        variance_floor: float | None,
-        nuisance: Any,
-        n_jobs: int | None,
-        progress: bool | None,
-    ) -> dict[str, _Fitted]:
-        """Fit each regression that any of the estimands needs, once."""
-        if not estimands:
-            return {}
-        methods, floor = choose(learner), options.read_floor(variance_floor)
-        own = options.read_predictions(self._source, nuisance, NUISANCE_NAMES)
-        splits = options.read_splits(
-            self._sample, self._source, folds, repeats, seed, once=bool(own)
-        )
-        needs = {name: ESTIMANDS[name].regressions for name in estimands}
-        wanted = tuple(dict.fromkeys(key for of in needs.values() for key in of.values()))
-        plan = Plan(self._sample, methods, wanted, _supplied(own, estimands, floor), floor)
-        predicted = crossfit(Regressions, plan, splits, n_jobs=n_jobs, progress=progress)
-        return {
-            estimand: (
-                tuple(select(split, regressions) for split in predicted),
-                Settings(
-                    learners={n: "supplied" if n in own else methods[n].name for n in regressions},
-                    folds=int(splits[0].labels.max()) + 1,
-                    repeats=len(splits),
-                    seed=seed,
-                    own_folds=np.ndim(folds) > 0,
-                    variance_floor=floor if "variance" in regressions else None,
-                ),
-            )
-            for estimand, regressions in needs.items()
-        }
-
-    def _solve(
-        self, estimand: str, nuisances: tuple[Nuisance, ...], settings: Settings
-    ) -> tuple[WADEResults, list[findings.Finding]]:
-        sample = self._sample
-        scores = [ESTIMANDS[estimand].score(sample, nuisance) for nuisance in nuisances]
-        found = findings.denominator(sample, scores, estimand)
-        splits = [inference.solve(score, sample) for score in scores]
-        found += findings.predictability(sample, nuisances)
-        if estimand == "covariate":
-            found += dose_dependence_finding(sample, nuisances)
-        found += findings.floors(nuisances, estimand)
-        found += findings.split_spread(splits, estimand)
-        result = WADEResults(
-            model=self,
-            estimand=estimand,
-            _stored=inference.combine(splits),
-            _remarks=tuple(finding.text for finding in found),
-            _denominator_is_clear=all(f.warning is not DenominatorWarning for f in found),
-            _nuisances=nuisances,
-            _settings=settings,
-        )
-        return result, found
-
-
-def read_estimands(estimands: Iterable[str] | None) -> list[str]:
-    """Return the estimands of a comparison, each once."""
-    if estimands is None:
-        return list(_PAPER_TABLE)
-    listed = isinstance(estimands, Iterable) and not isinstance(estimands, str)
-    names = [
-        check_choice(name, [*ESTIMANDS, "gps"], "estimand")
-        for name in (estimands if listed else [estimands])
-    ]
-    if not names:
-        raise OptionError("`estimands` is empty. Name at least one, or leave it out.")
-    return list(dict.fromkeys(names))
-
-
-def _supplied(
-    own: dict[str, Floats], estimands: list[str], floor: float | None
-) -> dict[str, Floats]:
-    """Return the user's predictions by regression. They get no floor but one that is asked for."""
-    if floor is not None and "variance" in own:
-        own = own | {"variance": np.maximum(own["variance"], floor)}
-    for name in ("variance", "treatment_variance"):
-        if name in own and (count := int(np.sum(own[name] <= 0))):
-            raise DataError(
-                f"nuisance[{name!r}] is zero or negative in {count:,} rows, and the score divides "
-                "by it. Raise those predictions to a small positive floor."
-            )
-    keys = {
-        name: {ESTIMANDS[estimand].regressions.get(name, name) for estimand in estimands}
-        for name in own
-    }
-    ambiguous = [name for name in own if len(keys[name]) > 1]
-    if ambiguous and "general" in estimands:
-        warn(
-            f'"general" needs other predictions of {", ".join(ambiguous)} than the other estimands '
-            "do (means weighted by precision, and a variance that depends on the dose), but yours "
-            'are used for all. Unless the noise is free of the dose, fit "general" separately.',
-            DataWarning,
-        )
-    return {key: own[name] for name in own for key in keys[name]}

@@ -1,6 +1,6 @@
 """What the nuisance stage hands on: out-of-fold predictions."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -74,6 +74,11 @@ class Arms:
 def arm_column(nuisance: str, arm: str) -> str:
     """Return the name of one arm's predictions of a nuisance."""
     return f"{nuisance}[{arm}]"
+
+
+def arm_columns(sample: Sample, nuisances: Sequence[str]) -> dict[str, str]:
+    """Return each arm's column of each nuisance, with that nuisance."""
+    return {arm_column(name, arm): name for name in nuisances for arm in sample.arms}
 
 
 def own_arm(values: Floats, arm: Ints) -> Floats:

@@ -2,8 +2,9 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from numbers import Integral, Real
+from numbers import Real
 
+from contbal._arguments import is_whole
 from contbal.exceptions import OptionError, check_choice
 from contbal.report import delimited, html, latex, text
 from contbal.report.panel import Panel, plain, sentences
@@ -77,7 +78,7 @@ class Summary:
         age  46.9
         =========
         """
-        if not isinstance(width, Integral) or width < 40:
+        if not is_whole(width, 40):
             raise OptionError(f"width must be a whole number, 40 or more, not {width!r}.")
         return text.draw(self.title, self.panels, self.notes, width)
 

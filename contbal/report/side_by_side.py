@@ -2,11 +2,12 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
 import pandas as pd
 
+from contbal._arguments import as_list, check_alpha, is_whole
 from contbal.exceptions import OptionError, check_choice
 from contbal.report import fitted, population_rows, table_rows
 from contbal.report.model import Summary
@@ -178,9 +179,8 @@ def table(
 
 
 def _check(alpha: float, decimals: int | None, **mappings: Any) -> None:
-    if not (isinstance(alpha, Real) and 0 < alpha < 1):
-        raise OptionError(f"alpha is {alpha!r}. It must lie between 0 and 1, such as 0.05.")
-    if decimals is not None and not (isinstance(decimals, Integral) and 0 <= decimals <= 12):
+    check_alpha(alpha)
+    if decimals is not None and not (is_whole(decimals, 0) and decimals <= 12):
         raise OptionError(f"decimals is {decimals!r}. It must be a whole number from 0 to 12.")
     for option, value in mappings.items():
         if value is not None and not isinstance(value, Mapping):
@@ -190,7 +190,7 @@ def _check(alpha: float, decimals: int | None, **mappings: Any) -> None:
 def _levels(stars: Any) -> Sequence[float]:
     if stars is None or isinstance(stars, bool):
         return STAR_LEVELS if stars else ()
-    levels = table_rows.as_list(stars)
+    levels = as_list(stars)
     if not all(isinstance(level, Real) and 0 < float(level) < 1 for level in levels):
         raise OptionError(
             f"stars is {stars!r}. Pass True, False, or levels between 0 and 1 such as [0.05, 0.01]."

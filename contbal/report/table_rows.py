@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from contbal._arguments import as_list
 from contbal.exceptions import OptionError, check_choice, did_you_mean
 from contbal.report import numbers
 from contbal.report.fitted import Fitted
@@ -47,11 +48,6 @@ _STATISTICS: dict[str, tuple[str, Callable[[Any], object]]] = {
     "r2": ("R²", _r2),
     "learner": ("Learner", _learner),
 }
-
-
-def as_list(value: Any) -> list[Any]:
-    """Return one name, or several, as a list."""
-    return list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
 
 
 def relabel(name: str, labels: Mapping[str, str]) -> str:

@@ -1,13 +1,12 @@
 """Named estimates with a covariance, read as in statsmodels."""
 
-from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
-from contbal.exceptions import OptionError
+from contbal._arguments import check_alpha
 from contbal.inference import Estimate
 
 
@@ -99,12 +98,3 @@ class Coefficients:
 
     def _series(self, values: Any) -> pd.Series:
         return pd.Series(values, self._names, copy=True)
-
-
-def check_alpha(alpha: float) -> float:
-    """Return `alpha` if it is a significance level."""
-    if not (isinstance(alpha, Real) and 0 < alpha < 1):
-        raise OptionError(
-            f"alpha is {alpha!r}. It must lie between 0 and 1: 0.05 gives 95% intervals."
-        )
-    return alpha

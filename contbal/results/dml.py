@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from numbers import Integral
 
 import pandas as pd
 
 from contbal import inference
+from contbal._arguments import is_whole
 from contbal.exceptions import OptionError
 from contbal.inference import Estimate
 from contbal.nuisance.values import Nuisance
@@ -17,12 +17,21 @@ from contbal.scores import Score
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
-    """How a fit was made. `learners` names the learner of each nuisance, or "supplied"."""
+    """How a fit was made.
+
+    Attributes
+    ----------
+    learners : dict
+        The name of each nuisance's learner, or "supplied".
+    split_seeds : tuple of int
+        The seed of each split's learners, with which a benchmark fits them again.
+    """
 
     learners: dict[str, str]
     folds: int
     repeats: int
     seed: int
+    split_seeds: tuple[int, ...]
     own_folds: bool = False
     variance_floor: float | None = None
 
@@ -90,7 +99,7 @@ class DMLResults(Population):
         >>> list(cb.wade("y ~ d | .", data).fit(repeats=1).predictions())
         ['treatment_mean', 'outcome_mean', 'fold']
         """
-        if not (isinstance(repeat, Integral) and 0 <= repeat < len(self._nuisances)):
+        if not (is_whole(repeat, 0) and repeat < len(self._nuisances)):
             raise OptionError(
                 f"there is no repeat {repeat!r}. Choose from 0 to {len(self._nuisances) - 1}."
             )

@@ -1,15 +1,15 @@
 """Tests of hypotheses about estimates."""
 
-from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from contbal._arguments import check_alpha, is_whole
 from contbal._typing import Bools, Floats, Seed
 from contbal.diagnostics import joint
 from contbal.exceptions import OptionError
-from contbal.results.coefficients import Coefficients, check_alpha
+from contbal.results.coefficients import Coefficients
 from contbal.results.restrictions import describe_restriction, read_restrictions
 
 if TYPE_CHECKING:
@@ -156,7 +156,7 @@ class Hypotheses(Coefficients):
         (1, 2)
         """
         fewest = int(np.ceil(_FEWEST_DRAWS_IN_TAIL / check_alpha(alpha)))
-        if not (isinstance(draws, Integral) and draws >= fewest):
+        if not is_whole(draws, fewest):
             raise OptionError(
                 f"draws is {draws!r}. At this alpha, give a whole number from {fewest:,} up."
             )

@@ -18,7 +18,7 @@ from contbal.estimands import ESTIMANDS
 from contbal.exceptions import ContbalWarning, EstimationError, OptionError
 from contbal.models import options as reading
 from contbal.models.gps import fit_gps
-from contbal.models.wade import WADE, read_estimands
+from contbal.models.wade import WADE
 from contbal.results.base import Results
 from contbal.simulate.catalogue import design as built_in
 from contbal.simulate.designs import Design
@@ -88,7 +88,7 @@ def run(
     sizes = list(dict.fromkeys(n)) if isinstance(n, Iterable) else [n]
     if not (sizes and all(reading.is_whole(value, 1) for value in (*sizes, draws))):
         raise OptionError(f"n and draws must be positive whole numbers, not {n!r} and {draws!r}.")
-    names = read_estimands(estimands)
+    names = reading.read_estimands(estimands)
     targets = {(d.name, name): d.target(name) for d in chosen.values() for name in names}
     job = _Job(
         chosen,

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from contbal._arguments import check_alpha
 from contbal.diagnostics.precision import difference_error
 from contbal.exceptions import OptionError
 from contbal.results.base import Results
-from contbal.results.coefficients import check_alpha
 from contbal.results.population import (
     SUMMARY_ROWS,
     ColumnNames,

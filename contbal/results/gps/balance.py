@@ -2,12 +2,12 @@
 
 from dataclasses import dataclass
 from itertools import pairwise
-from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from contbal._arguments import is_whole
 from contbal._typing import Bools, Floats
 from contbal.exceptions import OptionError
 from contbal.gps_model.balance import quantiles, score_blocks, t_statistic
@@ -60,7 +60,7 @@ class GPSBalance(Population):
         >>> bool(largest["after"].max() < largest["before"].max())
         True
         """
-        if not isinstance(blocks, Integral) or not 2 <= int(blocks) <= self.nobs:
+        if not (is_whole(blocks, 2) and blocks <= self.nobs):
             raise OptionError(f"blocks is {blocks!r}. Give a whole number from 2 up, such as 5.")
         values, names = read_columns(self.model, columns, data)
         if not names:
@@ -112,7 +112,7 @@ class GPSBalance(Population):
     def _dose_groups(self, groups: Any) -> dict[str, Bools]:
         """Return the rows of each group, by its interval."""
         dose = self._sample.treatment
-        if isinstance(groups, Integral) and 2 <= int(groups) <= self.nobs // 2:
+        if is_whole(groups, 2) and groups <= self.nobs // 2:
             shares = np.arange(1, int(groups)) / int(groups)
             # A mass point can swallow several quantiles, and the top one must leave rows above it.
             highest = dose[dose < dose.max()].max()

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from contbal._arguments import check_alpha
 from contbal._typing import Floats
 from contbal.exceptions import DataWarning, OptionError, check_choice, warn
 from contbal.gps_model.balance import quantiles
 from contbal.gps_model.outcome import Fits
-from contbal.results.coefficients import check_alpha
 from contbal.results.gps.balance import GPSBalance, read_doses
 
 if TYPE_CHECKING:

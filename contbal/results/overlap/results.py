@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from contbal._arguments import check_alpha
 from contbal.diagnostics import arm_balance
 from contbal.diagnostics.held_out import held_out_fit
 from contbal.nuisance.crossfit import mean_shares
 from contbal.nuisance.values import Arms, Nuisance
-from contbal.results.coefficients import check_alpha
 from contbal.results.overlap.rows import ArmRows
 from contbal.results.population import ColumnNames, read_columns
 from contbal.results.sensitivity.methods import Sensitivity

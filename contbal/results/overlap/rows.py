@@ -1,12 +1,12 @@
 """What each row contributes to the contrasts between arms."""
 
-from numbers import Integral
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from contbal import inference
+from contbal._arguments import is_whole
 from contbal._typing import Floats
 from contbal.exceptions import OptionError
 from contbal.results.overlap.values import ArmValues
@@ -127,7 +127,7 @@ class ArmRows(ArmValues):
         >>> len(cb.overlap("y ~ arm | x1", data).fit(repeats=1).most_influential(3))
         3
         """
-        if not (isinstance(n, Integral) and n > 0):
+        if not is_whole(n, 1):
             raise OptionError(f"n is {n!r}. Give a positive whole number.")
         sample, table, pulls = self._sample, self.influence(), self._pulls()
         if clusters:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from contbal import inference
+from contbal._arguments import check_alpha
 from contbal._typing import Floats
 from contbal.diagnostics import conditions
 from contbal.diagnostics.findings import CLEARLY_POSITIVE
@@ -16,7 +17,7 @@ from contbal.diagnostics.scan import Scan
 from contbal.exceptions import DataError, DenominatorWarning, OptionError, warn
 from contbal.inference import Estimate
 from contbal.nuisance import descriptive
-from contbal.results.coefficients import Coefficients, check_alpha
+from contbal.results.coefficients import Coefficients
 from contbal.results.comparison.results import Comparison
 from contbal.results.specification import Specification
 from contbal.results.wade.precision import Precision, efficiency_table, scan_table

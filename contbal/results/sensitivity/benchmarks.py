@@ -1,20 +1,20 @@
 """Refit without some controls, to see how strong a confounder they would have been."""
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from contbal._arguments import as_list
 from contbal._typing import Bools, Floats
 from contbal.diagnostics.confounding import gains
 from contbal.diagnostics.representers import Moments, arm_moments, line_moments
 from contbal.estimands import ESTIMANDS
 from contbal.exceptions import OptionError, did_you_mean
 from contbal.formula import Sample
-from contbal.nuisance import folds
 from contbal.nuisance.arms import ARM_NUISANCES, ArmRegressions
 from contbal.nuisance.choice import _NAMED, Method, choose
 from contbal.nuisance.crossfit import Split, crossfit, select
@@ -32,11 +32,11 @@ def has_arm_nuisances(fit: DMLResults) -> bool:
 def read_benchmarks(fit: DMLResults, benchmark: Any) -> dict[str, Bools]:
     """Return the control columns that each benchmark leaves out, by its label."""
     if not isinstance(benchmark, Mapping):
-        entries = _as_list(benchmark)
-        benchmark = {" + ".join(map(str, _as_list(entry))): entry for entry in entries}
+        entries = as_list(benchmark)
+        benchmark = {" + ".join(map(str, as_list(entry))): entry for entry in entries}
     chosen = {}
     for label, names in benchmark.items():
-        if not (names := _as_list(names)):
+        if not (names := as_list(names)):
             raise OptionError(f"the benchmark {label!r} is empty. Name at least one control.")
         chosen[str(label)] = np.any([_columns(fit, name) for name in names], axis=0)
     return chosen
@@ -110,14 +110,8 @@ class Refits:
 
     @cached_property
     def _splits(self) -> list[Split]:
-        """The fit's splits. Seeds were drawn in turn with folds, so both are drawn again."""
-        sample, settings = self.fit._sample, self.fit._settings
-        rng, strata, splits = np.random.default_rng(settings.seed), folds.strata(sample), []
-        for nuisance in self.fit._nuisances:
-            if not settings.own_folds:
-                folds.assign(sample.n, settings.folds, rng, sample.clusters, strata)
-            splits.append(Split(nuisance.folds, int(rng.integers(2**31))))
-        return splits
+        seeded = zip(self.fit._nuisances, self.fit._settings.split_seeds, strict=True)
+        return [Split(nuisance.folds, seed) for nuisance, seed in seeded]
 
     def _crossfit(self, kept: Bools) -> list[Nuisance]:
         kind = ArmRegressions if has_arm_nuisances(self.fit) else Regressions
@@ -138,10 +132,6 @@ def _keeping(sample: Sample, kept: Bools) -> Sample:
         control_names=tuple(sample.control_names[j] for j in where),
         control_terms=tuple(sample.control_terms[j] for j in where),
     )
-
-
-def _as_list(given: Any) -> list[Any]:
-    return list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
 
 
 def _columns(fit: DMLResults, name: Any) -> Bools:

@@ -3,14 +3,14 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from contbal._arguments import check_alpha, check_number
 from contbal.diagnostics import confounding, representers
 from contbal.diagnostics.representers import BiasScores
 from contbal.exceptions import OptionError
 from contbal.nuisance.values import Nuisance
-from contbal.results.coefficients import check_alpha
 from contbal.results.dml import DMLResults
 from contbal.results.sensitivity.benchmarks import Refits, has_arm_nuisances, read_benchmarks
-from contbal.results.sensitivity.results import SensitivityResults, check_number
+from contbal.results.sensitivity.results import SensitivityResults
 from contbal.scores import Score
 
 Controls = str | Sequence[str]

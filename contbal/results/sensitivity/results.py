@@ -1,14 +1,13 @@
 """The result of `sensitivity`."""
 
-import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
-from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from contbal._arguments import check_number
 from contbal._typing import Floats
 from contbal.diagnostics.confounding import Bias, strength_of
 from contbal.exceptions import OptionError, check_choice
@@ -221,10 +220,3 @@ class SensitivityResults:
         strength = strength_of(cf_y, cf_d, self.rho)
         values, errors = bias.bound([-strength, strength])
         return [*values, *errors, *(bias.limit(strength, side, self._critical) for side in (-1, 1))]
-
-
-def check_number(name: str, value: Any, allowed: Callable[[float], bool], wanted: str) -> float:
-    """Return `value` if it is a finite number that is `allowed`."""
-    if isinstance(value, Real) and math.isfinite(value) and allowed(float(value)):
-        return float(value)
-    raise OptionError(f"{name} is {value!r}. Give {wanted}.")

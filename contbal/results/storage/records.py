@@ -119,6 +119,7 @@ _SETTINGS = Record(
         "folds_were_given": ("own_folds", BOOLEAN),
         "repeats": ("repeats", INTEGER),
         "seed": ("seed", INTEGER),
+        "split_seeds": ("split_seeds", ListOf(INTEGER)),
         "variance_floor": ("variance_floor", Nullable(NUMBER)),
     },
 )

@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 
 from contbal import inference, scores
+from contbal._arguments import check_alpha
 from contbal._typing import Floats
 from contbal.diagnostics import noise
 from contbal.diagnostics.precision import BiasBound, jointly, noise_variance
 from contbal.diagnostics.scan import Scan
 from contbal.exceptions import OptionError
 from contbal.nuisance.values import Nuisance
-from contbal.results.coefficients import check_alpha
 from contbal.results.wade.values import RowValues
 from contbal.scores import Score
 

@@ -1,12 +1,12 @@
 """What each row contributes to a weighted average derivative effect."""
 
-from numbers import Integral
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from contbal import inference
+from contbal._arguments import is_whole
 from contbal._typing import Bools, Floats
 from contbal.exceptions import OptionError
 from contbal.nuisance.values import Nuisance
@@ -126,7 +126,7 @@ class RowDiagnostics(RowValues):
         >>> len(cb.wade("y ~ d | .", data).fit(repeats=1).most_influential(3))
         3
         """
-        if not (isinstance(n, Integral) and n > 0):
+        if not is_whole(n, 1):
             raise OptionError(f"n is {n!r}. Give a positive whole number.")
         sample, table = self._sample, self.influence()
         units = sample.clusters if clusters else np.arange(sample.n)

@@ -1,0 +1,99 @@
+"""Read and check the user's own predictions, which the option `nuisance` gives."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from contbal._typing import Floats
+from contbal.estimands import ESTIMANDS
+from contbal.exceptions import DataError, DataWarning, OptionError, check_choice, warn
+from contbal.formula import Sample, Source
+from contbal.nuisance.values import arm_columns
+
+# Predictions that were rounded, or kept in single precision, add up only nearly.
+_SUM_TOLERANCE = 0.01
+
+
+def read_predictions(source: Source, nuisance: Any, names: Iterable[str]) -> dict[str, Floats]:
+    """Return the user's own predictions on the rows used, by nuisance name."""
+    if nuisance is None:
+        return {}
+    if not isinstance(nuisance, pd.DataFrame | Mapping):
+        raise OptionError(
+            "`nuisance` must be a DataFrame with a column for each nuisance that you predict, "
+            f"not {type(nuisance).__name__}."
+        )
+    predictions = {}
+    for name in nuisance:
+        if name == "fold":
+            continue
+        what = f"nuisance[{check_choice(name, names, 'nuisance')!r}]"
+        aligned = source.align(nuisance[name], what)
+        try:
+            values = pd.Series(aligned).to_numpy(dtype=float, na_value=np.nan, copy=True)
+        except (TypeError, ValueError) as error:
+            raise DataError(f"{what} must be one column of numbers ({error}).") from None
+        if bad := int(np.sum(~np.isfinite(values))):
+            raise DataError(
+                f"{what} is missing or infinite in {bad:,} of the rows used. Give a prediction "
+                "for each, or leave the column out to have it fitted."
+            )
+        predictions[name] = values
+    return predictions
+
+
+def for_dose(
+    own: dict[str, Floats], estimands: list[str], floor: float | None
+) -> dict[str, Floats]:
+    """Return the user's predictions by regression. They get no floor but one that is asked for."""
+    if floor is not None and "variance" in own:
+        own = own | {"variance": np.maximum(own["variance"], floor)}
+    _check_positive(own, ["variance", "treatment_variance"])
+    keys = {
+        name: {ESTIMANDS[estimand].regressions.get(name, name) for estimand in estimands}
+        for name in own
+    }
+    ambiguous = [name for name in own if len(keys[name]) > 1]
+    if ambiguous and "general" in estimands:
+        warn(
+            f'"general" needs other predictions of {", ".join(ambiguous)} than the other estimands '
+            "do (means weighted by precision, and a variance that depends on the dose), but yours "
+            'are used for all. Unless the noise is free of the dose, fit "general" separately.',
+            DataWarning,
+        )
+    return {key: own[name] for name in own for key in keys[name]}
+
+
+def for_arms(sample: Sample, own: dict[str, Floats], floor: float | None) -> dict[str, Floats]:
+    """Check the user's predictions. They get no floor but one that is asked for."""
+    own = dict(own)
+    for name in own.keys() & arm_columns(sample, ["variance"]):
+        own[name] = own[name] if floor is None else np.maximum(own[name], floor)
+    _check_positive(own, arm_columns(sample, ["treatment_mean", "variance"]))
+    propensities = list(arm_columns(sample, ["treatment_mean"]))
+    lacking = [name for name in propensities if name not in own]
+    if len(lacking) == len(propensities):
+        return own
+    if lacking:
+        raise OptionError(
+            f"`nuisance` lacks {', '.join(map(repr, lacking))}. Propensities must add up to one, "
+            "so give them for all the arms or for none."
+        )
+    total = np.sum([own[name] for name in propensities], axis=0)
+    if (gap := np.abs(total - 1)).max() > _SUM_TOLERANCE:
+        raise DataError(
+            f"the propensities in `nuisance` must add up to one in each row, but in one they add "
+            f"up to {total[gap.argmax()]:.3g}. Divide them by their sum."
+        )
+    return own
+
+
+def _check_positive(own: Mapping[str, Floats], names: Iterable[str]) -> None:
+    for name in names:
+        if name in own and (count := int(np.sum(own[name] <= 0))):
+            raise DataError(
+                f"nuisance[{name!r}] is zero or negative in {count:,} rows, and the score divides "
+                "by it. Raise those predictions to a small positive floor."
+            )
