@@ -199,7 +199,9 @@ class Source:
         return cls(frame=frame, rows=rows, partial=True, **roles)
 
     def with_data(self, data: Any) -> "Source":
-        """Add the other columns of the caller's table, which must agree on those in common."""
+        """Add the other columns of any table given, which must agree on those in common."""
+        if data is None:
+            return self
         frame, labelled = as_frame(data)
         if labelled:
             frame = self.rows.select(frame, "data")

@@ -100,9 +100,7 @@ class Results(Hypotheses):
         _freeze((state, self._sample))
 
     def __repr__(self) -> str:
-        pairs = zip(self._names, self._estimate.params, self._estimate.se, strict=True)
-        estimates = ", ".join(f"{name}: {value:.4g} ({se:.3g})" for name, value, se in pairs)
-        return f"<{type(self).__name__} {self.estimand!r}: {estimates}. See .summary()>"
+        return self._in_brief(self.estimand)
 
     @property
     def _sample(self) -> Sample:

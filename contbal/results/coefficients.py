@@ -7,6 +7,7 @@ import pandas as pd
 from scipy import stats
 
 from contbal._arguments import check_alpha
+from contbal._typing import Bools
 from contbal.inference import Estimate
 
 
@@ -27,6 +28,11 @@ class Coefficients:
         return True
 
     @property
+    def _testable_each(self) -> Bools:
+        """For each estimate, whether it may have a p-value."""
+        return np.full(len(self._names), self._testable)
+
+    @property
     def params(self) -> pd.Series:
         """The estimates."""
         return self._series(self._estimate.params)
@@ -43,9 +49,9 @@ class Coefficients:
 
     @property
     def pvalues(self) -> pd.Series:
-        """Two-sided p-values for no effect; NaN if the denominator is not clearly positive."""
+        """Two-sided p-values for zero; NaN where the denominator is not clearly positive."""
         pvalues = 2 * self._distribution.sf(np.abs(self.tvalues))
-        return self._series(np.where(self._testable, pvalues, np.nan))
+        return self._series(np.where(self._testable_each, pvalues, np.nan))
 
     @property
     def use_t(self) -> bool:
@@ -95,6 +101,11 @@ class Coefficients:
     @property
     def _distribution(self) -> Any:
         return stats.t(self._estimate.df) if self.use_t else stats.norm
+
+    def _in_brief(self, estimand: str) -> str:
+        pairs = zip(self._names, self._estimate.params, self._estimate.se, strict=True)
+        estimates = ", ".join(f"{name}: {value:.4g} ({se:.3g})" for name, value, se in pairs)
+        return f"<{type(self).__name__} {estimand!r}: {estimates}. See .summary()>"
 
     def _series(self, values: Any) -> pd.Series:
         return pd.Series(values, self._names, copy=True)

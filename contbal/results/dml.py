@@ -1,16 +1,23 @@
 """What the cross-fitted results of `wade` and `overlap` share."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from contbal import inference
 from contbal._arguments import is_whole
+from contbal._typing import Floats
+from contbal.diagnostics import arm_balance
+from contbal.diagnostics.held_out import held_out_fit
 from contbal.exceptions import OptionError
 from contbal.inference import Estimate
-from contbal.nuisance.values import Nuisance
+from contbal.nuisance.crossfit import Split, mean_shares
+from contbal.nuisance.descriptive import descriptive_split
+from contbal.nuisance.values import Arms, Nuisance
 from contbal.results.population import Population
 from contbal.scores import Score
 
@@ -45,6 +52,10 @@ class DMLResults(Population):
 
     def _score(self, nuisance: Nuisance) -> Score:
         """Return one split's score, with a column of `a` for each of `params`."""
+        raise NotImplementedError
+
+    def _residual(self, split: Nuisance) -> Floats:
+        """Return one split's r = Y − μ."""
         raise NotImplementedError
 
     def _combine(self, splits: Sequence[Estimate]) -> Estimate:
@@ -106,6 +117,71 @@ class DMLResults(Population):
         nuisance = self._nuisances[repeat]
         columns = {**nuisance.predictions, "fold": nuisance.folds}
         return pd.DataFrame(columns, self._source.index, copy=True)
+
+    def nuisance_fit(self) -> pd.DataFrame:
+        """Return how well each nuisance predicts rows that it did not see, averaged over splits.
+
+        Returns
+        -------
+        DataFrame
+            By nuisance: its `learner`, `rmse`, `r2`, and a column for the weight of each member
+            of the default stack. For the slope, `r2` is the share of the partially linear
+            residual that a varying slope explains. An arm's mean and variance are judged on that
+            arm's rows.
+
+        Examples
+        --------
+        >>> import contbal as cb
+        >>> data = cb.simulate.design("homoskedastic").draw(300)
+        >>> list(cb.wade("y ~ d | .", data).fit(repeats=1).nuisance_fit().index)
+        ['treatment_mean', 'outcome_mean']
+        """
+        fits = [self._errors(split) for split in self._nuisances]
+        rows = {}
+        for name in fits[0]:
+            rmse, r2 = np.mean([fit[name] for fit in fits], axis=0)
+            shares = mean_shares([split.members.get(name, {}) for split in self._nuisances])
+            rows[name] = {"learner": self._settings.learners[name], "rmse": rmse, "r2": r2} | shares
+        return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="nuisance"))
+
+    def _held_out_fit(self) -> pd.DataFrame:
+        return self.nuisance_fit()
+
+    def _errors(self, split: Nuisance) -> dict[str, tuple[float, float]]:
+        if self._by_arm:
+            return arm_balance.held_out_fit(self._sample, Arms.read(self._sample, split))
+        return held_out_fit(self._sample, split, weighted=self.estimand == "general")
+
+    @property
+    def _by_arm(self) -> bool:
+        """Whether the nuisances are by arm. Two arms are usually fitted as a dose of 0 or 1."""
+        return not self._holds("outcome_mean")
+
+    def _cluster_ids(self) -> Any:
+        """Return each row's cluster, by the user's own label if it came from a column."""
+        name, source = self._sample.cluster_name, self._source
+        return (
+            source.frame[name].array if name in source.option_variables else self._sample.clusters
+        )
+
+    def _cluster_index(self) -> pd.Index:
+        """Return the clusters' labels, in the order of their codes."""
+        if self._sample.clusters is None:
+            raise OptionError("this model has no clusters. Build it with `cluster=`.")
+        first = np.unique(self._sample.clusters, return_index=True)[1]
+        return pd.Index(self._cluster_ids()[first], name=self._sample.cluster_name or "cluster")
+
+    def _averaged(self, of_split: Callable[[Nuisance], Floats]) -> Floats:
+        return sum(map(of_split, self._nuisances), np.zeros(self.nobs)) / len(self._nuisances)
+
+    def _descriptive_split(self) -> Split:
+        return descriptive_split(self._sample, self._settings.seed, self._nuisances[0].folds)
+
+    def _squared_residuals(self) -> Floats:
+        return self._averaged(lambda split: self._residual(split) ** 2)
+
+    def _holds(self, nuisance: str) -> bool:
+        return nuisance in self._nuisances[0]
 
     @property
     def _method(self) -> str:

@@ -169,11 +169,6 @@ class Hypotheses(Coefficients):
         margin = joint.critical_value(self._estimate, alpha, draws, generator) * self.bse
         return pd.DataFrame({0: self.params - margin, 1: self.params + margin})
 
-    @property
-    def _testable_each(self) -> Bools:
-        """For each estimate, whether it may have a p-value."""
-        return np.full(len(self._names), self._testable)
-
     def _can_test(self, matrix: Floats) -> Bools:
         return np.count_nonzero(matrix[:, ~self._testable_each], axis=1) == 0
 

@@ -125,7 +125,7 @@ def read_columns(
     model: Specification, columns: ColumnNames, data: Any
 ) -> tuple[Floats, tuple[str, ...]]:
     """Return the values and names of the variables to describe, with NaN where they are missing."""
-    source = model._source if data is None else model._source.with_data(data)
+    source = model._source.with_data(data)
     if columns is None:
         return model._sample.controls, model._sample.control_names
     read = source.columns(columns, caller_namespace(), all_levels=True)

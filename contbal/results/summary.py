@@ -63,6 +63,18 @@ def summarize_comparison(comparison: "Comparison", *, alpha: float = 0.05) -> Su
     )
 
 
+def describe_fit(fit: "Results", rows: int) -> list[tuple[str, str]]:
+    """Return the header's entries on the fit that a later analysis rests on."""
+    sample, dropped = fit._sample, _dropped(fit)
+    return [
+        ("Estimand", fit._label),
+        ("Rows used", format_count(rows)),
+        *[("Rows dropped", dropped)] * bool(dropped),
+        *[("Weights", sample.weights_name or "given")] * (sample.weights is not None),
+        ("Std. errors", _errors(fit)),
+    ]
+
+
 def _header(result: "Results") -> Panel:
     sample = result._sample
     return Panel.pairs(

@@ -8,9 +8,6 @@ import pandas as pd
 
 from contbal._arguments import check_alpha
 from contbal.diagnostics import arm_balance
-from contbal.diagnostics.held_out import held_out_fit
-from contbal.nuisance.crossfit import mean_shares
-from contbal.nuisance.values import Arms, Nuisance
 from contbal.results.overlap.rows import ArmRows
 from contbal.results.population import ColumnNames, read_columns
 from contbal.results.sensitivity.methods import Sensitivity
@@ -162,38 +159,6 @@ class OverlapResults(ArmRows, Subgroups, Sensitivity):
         by_variable = table.groupby(level="variable", sort=False)
         gaps = (by_variable.max() - by_variable.min()).set_axis(["Unweighted", "Weighted"], axis=1)
         return plot_arm_balance(gaps, self._sample.treatment_name, ax)
-
-    def nuisance_fit(self) -> pd.DataFrame:
-        """Return how well each nuisance predicts rows that it did not see, averaged over splits.
-
-        Returns
-        -------
-        DataFrame
-            By nuisance: its `learner`, `rmse`, `r2`, and a column for the weight of each member
-            of the default stack. An arm's mean and variance are judged on that arm's rows.
-
-        Examples
-        --------
-        >>> import contbal as cb
-        >>> data = cb.simulate.design("general").draw(300).assign(arm=["a", "b", "c"] * 100)
-        >>> list(cb.overlap("y ~ arm | x1", data).fit(repeats=1).nuisance_fit().index[2:4])
-        ['treatment_mean[c]', 'response[a]']
-        """
-        fits = [self._errors(split) for split in self._nuisances]
-        rows = {}
-        for name in fits[0]:
-            rmse, r2 = np.mean([fit[name] for fit in fits], axis=0)
-            shares = mean_shares([split.members.get(name, {}) for split in self._nuisances])
-            rows[name] = {"learner": self._settings.learners[name], "rmse": rmse, "r2": r2} | shares
-        return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="nuisance"))
-
-    def _errors(self, split: Nuisance) -> dict[str, tuple[float, float]]:
-        if self._as_dose:
-            return held_out_fit(self._sample, split, weighted=self.estimand == "general")
-        return arm_balance.held_out_fit(self._sample, Arms.read(self._sample, split))
-
-    def _held_out_fit(self) -> pd.DataFrame:
-        return self.nuisance_fit()
 
     @property
     def _title(self) -> str:

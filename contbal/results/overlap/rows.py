@@ -81,9 +81,7 @@ class ArmRows(ArmValues):
         sample = self._sample
         columns = {"arm": self._arm_labels(), "outcome": sample.outcome}
         if sample.clusters is not None:
-            named = sample.cluster_name in self._source.option_variables
-            ids = self._source.frame[sample.cluster_name].array if named else sample.clusters
-            columns["cluster"] = ids
+            columns["cluster"] = self._cluster_ids()
         columns |= dict(zip(self._names, self._pulls().T, strict=True))
         return pd.DataFrame(columns, self._source.index, copy=True)
 
@@ -131,13 +129,13 @@ class ArmRows(ArmValues):
             raise OptionError(f"n is {n!r}. Give a positive whole number.")
         sample, table, pulls = self._sample, self.influence(), self._pulls()
         if clusters:
-            if sample.clusters is None:
-                raise OptionError("this model has no clusters. Build it with `cluster=`.")
-            first = np.unique(sample.clusters, return_index=True)[1]
-            ids = pd.Index(table["cluster"].iloc[first], name=sample.cluster_name or "cluster")
-            pulls = inference.sum_by_cluster(pulls, sample.clusters)
+            ids = self._cluster_index()
+            sums = inference.sum_by_cluster(
+                np.column_stack([np.ones(sample.n), pulls]), sample.clusters
+            )
+            pulls = sums[:, 1:]
             table = pd.DataFrame(pulls, ids, self._names)
-            table.insert(0, "rows", np.bincount(sample.clusters))
+            table.insert(0, "rows", sums[:, 0].astype(int))
         totals = np.sum(pulls**2, axis=0)
         shares = np.max(pulls**2 / np.where(totals > 0, totals, 1), axis=1)
         top = np.argsort(-shares, kind="stable")[:n]

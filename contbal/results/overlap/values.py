@@ -1,6 +1,6 @@
 """The per-row quantities behind the results of overlap weights."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -11,8 +11,7 @@ from contbal.estimands import ESTIMANDS
 from contbal.inference import Estimate, combine_contrasts
 from contbal.nuisance.arms import ARM_NUISANCES, ArmRegressions
 from contbal.nuisance.choice import choose
-from contbal.nuisance.crossfit import Split, crossfit
-from contbal.nuisance.descriptive import descriptive_split
+from contbal.nuisance.crossfit import crossfit
 from contbal.nuisance.fold_fit import Plan
 from contbal.nuisance.values import Arms, Nuisance, arm_column, own_arm
 from contbal.results.dml import DMLResults
@@ -22,13 +21,8 @@ from contbal.scores import Score, arm_contrasts, balancing_weights, pairwise, ti
 class ArmValues(DMLResults):
     """Scores and weights, from nuisances by arm or from those of a dose of 0 or 1."""
 
-    @property
-    def _as_dose(self) -> bool:
-        """Whether two arms were fitted as a dose, so that the nuisances are those of `wade`."""
-        return "outcome_mean" in self._nuisances[0]
-
     def _score(self, nuisance: Nuisance) -> Score:
-        if not self._as_dose:
+        if self._by_arm:
             return arm_contrasts(self._sample, Arms.read(self._sample, nuisance))
         score = ESTIMANDS[self.estimand].score(self._sample, nuisance)
         return replace(score, a=score.a[:, None])
@@ -36,16 +30,10 @@ class ArmValues(DMLResults):
     def _combine(self, splits: Sequence[Estimate]) -> Estimate:
         return combine_contrasts(splits, len(self._sample.arms))
 
-    def _averaged(self, of_split: Callable[[Nuisance], Floats]) -> Floats:
-        return sum(map(of_split, self._nuisances), np.zeros(self.nobs)) / len(self._nuisances)
-
-    def _descriptive_split(self) -> Split:
-        return descriptive_split(self._sample, self._settings.seed, self._nuisances[0].folds)
-
     def _split_weights(self, split: Nuisance) -> Floats:
         """Return h / e_D. With two arms that is ω·|D − e|, signed in case e strays past 0 or 1."""
         sample = self._sample
-        if not self._as_dose:
+        if self._by_arm:
             return balancing_weights(sample, Arms.read(sample, split))
         size = (2 * sample.treatment - 1) * (sample.treatment - split["treatment_mean"])
         return size / split["variance"] if "variance" in split else size
@@ -55,7 +43,7 @@ class ArmValues(DMLResults):
         return self._averaged(self._split_weights)
 
     def _population_weights(self) -> Floats:
-        if not self._as_dose:
+        if self._by_arm:
             splits = (Arms.read(self._sample, split) for split in self._nuisances)
             return np.mean([tilt(s.propensities, s.variances) for s in splits], axis=0)
         if self.estimand == "general":
@@ -68,16 +56,13 @@ class ArmValues(DMLResults):
         return self._averaged(lambda s: self._split_weights(s) ** 2 * self._own_variance(s))
 
     def _own_variance(self, split: Nuisance) -> Floats:
-        if self._as_dose:
+        if not self._by_arm:
             return split["variance"] if "variance" in split else np.ones(self.nobs)
         variances = Arms.read(self._sample, split).variances
         return np.ones(self.nobs) if variances is None else self._own(variances)
 
     def _own(self, values: Floats) -> Floats:
         return own_arm(values, self._sample.arm_codes)
-
-    def _squared_residuals(self) -> Floats:
-        return self._averaged(lambda split: self._residual(split) ** 2)
 
     def _residual(self, split: Nuisance) -> Floats:
         """Return r = Y − μ."""
@@ -88,7 +73,7 @@ class ArmValues(DMLResults):
     def _means(self, split: Nuisance) -> Floats:
         """Return each arm's mean as (n, J). A dose's fit lacks them, so they are fitted once."""
         sample = self._sample
-        if not self._as_dose:
+        if self._by_arm:
             return Arms.read(sample, split).means
         wanted = tuple(arm_column("response", arm) for arm in sample.arms)
         if wanted[0] not in self._fitted_later:

@@ -196,9 +196,9 @@ class WeightsCheck(Coefficients, Weighting):
         >>> "rejected" in check.summary().as_text()
         True
         """
-        from contbal.results.own_weights.summary import summarize_weights
+        from contbal.results.own_weights.summary import summarize
 
-        return summarize_weights(self, alpha)
+        return summarize(self, alpha)
 
     def __repr__(self) -> str:
         failed = ", ".join(self.checks().query("rejected").index) or "none"

@@ -27,7 +27,7 @@ _CONSEQUENCES = {
 }
 
 
-def summarize_weights(check: "WeightsCheck", alpha: float) -> Summary:
+def summarize(check: "WeightsCheck", alpha: float) -> Summary:
     """Lay out the checks, the estimates and the variance bounds."""
     sample = check.model._sample
     facts = [f"Rows used: {format_count(sample.n)}"]

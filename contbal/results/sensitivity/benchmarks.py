@@ -24,11 +24,6 @@ from contbal.nuisance.values import NUISANCE_NAMES, Nuisance
 from contbal.results.dml import DMLResults
 
 
-def has_arm_nuisances(fit: DMLResults) -> bool:
-    """Tell whether the nuisances are by arm. Two arms are usually fitted as a dose of 0 or 1."""
-    return "outcome_mean" not in fit._nuisances[0]
-
-
 def read_benchmarks(fit: DMLResults, benchmark: Any) -> dict[str, Bools]:
     """Return the control columns that each benchmark leaves out, by its label."""
     if not isinstance(benchmark, Mapping):
@@ -59,7 +54,7 @@ class Refits:
         )
 
     def _moments(self, sample: Sample, short: Nuisance, long: Nuisance) -> tuple[Moments, Moments]:
-        if has_arm_nuisances(self.fit):
+        if self.fit._by_arm:
             # The tilt must not change between the two, nor depend on the controls left out.
             return arm_moments(sample, short, short), arm_moments(sample, long, short)
         return line_moments(sample, short), line_moments(sample, long)
@@ -73,13 +68,13 @@ class Refits:
 
     @property
     def _is_weighted(self) -> bool:
-        return "variance" in self.fit._nuisances[0]
+        return self.fit._holds("variance")
 
     @cached_property
     def _samples(self) -> list[Sample]:
         """Each split's sample. Refitted precisions would absorb all that a control explains."""
         sample = self.fit._sample
-        if not has_arm_nuisances(self.fit):
+        if not self.fit._by_arm:
             sample = replace(sample, arms=())
         if not self._is_weighted:
             return [sample] * len(self.fit._nuisances)
@@ -88,13 +83,13 @@ class Refits:
 
     @cached_property
     def _regressions(self) -> Mapping[str, str]:
-        if has_arm_nuisances(self.fit):
+        if self.fit._by_arm:
             return {name: name for name in self.fit._nuisances[0].predictions}
         return ESTIMANDS["homoskedastic" if self._is_weighted else self.fit.estimand].regressions
 
     @cached_property
     def _methods(self) -> dict[str, Method]:
-        names = ARM_NUISANCES if has_arm_nuisances(self.fit) else NUISANCE_NAMES
+        names = ARM_NUISANCES if self.fit._by_arm else NUISANCE_NAMES
         if self.learner is not None:
             return choose(self.learner, names)
         learners = self.fit._settings.learners
@@ -114,7 +109,7 @@ class Refits:
         return [Split(nuisance.folds, seed) for nuisance, seed in seeded]
 
     def _crossfit(self, kept: Bools) -> list[Nuisance]:
-        kind = ArmRegressions if has_arm_nuisances(self.fit) else Regressions
+        kind = ArmRegressions if self.fit._by_arm else Regressions
         wanted, floor = tuple(self._regressions.values()), self.fit._settings.variance_floor
         batches = [[split] for split in self._splits] if self._is_weighted else [self._splits]
         fitted = []

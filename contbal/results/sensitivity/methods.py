@@ -9,7 +9,7 @@ from contbal.diagnostics.representers import BiasScores
 from contbal.exceptions import OptionError
 from contbal.nuisance.values import Nuisance
 from contbal.results.dml import DMLResults
-from contbal.results.sensitivity.benchmarks import Refits, has_arm_nuisances, read_benchmarks
+from contbal.results.sensitivity.benchmarks import Refits, read_benchmarks
 from contbal.results.sensitivity.results import SensitivityResults
 from contbal.scores import Score
 
@@ -100,6 +100,6 @@ class Sensitivity(DMLResults):
 
     def _bias_scores(self, nuisance: Nuisance, score: Score) -> BiasScores:
         """Return one split's scores of σ² and ν², with a column for each of `params`."""
-        if has_arm_nuisances(self):
+        if self._by_arm:
             return representers.of_arms(self._sample, nuisance, score)
         return representers.BY_ESTIMAND[self.estimand](self._sample, nuisance, score)

@@ -212,7 +212,7 @@ class SensitivityResults:
     @property
     def _treatment_side(self) -> str:
         """What cf_d is a share of."""
-        if self._fit.estimand == "within" or "outcome_mean" not in self._fit._nuisances[0]:
+        if self._fit.estimand == "within" or self._fit._by_arm:
             return "the balancing weight's variance"
         return "the treatment's residual variance"
 

@@ -13,8 +13,7 @@ from contbal.report import (
     format_numbers,
     format_percent,
 )
-from contbal.results.sensitivity.benchmarks import has_arm_nuisances
-from contbal.results.subgroups.summary import describe_fit
+from contbal.results.summary import describe_fit
 
 if TYPE_CHECKING:
     from contbal.results.sensitivity.results import SensitivityResults
@@ -37,7 +36,7 @@ def summarize(result: "SensitivityResults") -> Summary:
         "cf_y is the confounder's share of the outcome's residual variance, and cf_d its share of "
         f"{result._treatment_side}."
     ]
-    if has_arm_nuisances(fit):
+    if fit._by_arm:
         notes.append("The target population is held fixed.")
     if any(name.startswith("variance") for name in fit._nuisances[0].predictions):
         notes.append("Both variances are weighted by the fitted precision, which is held fixed.")

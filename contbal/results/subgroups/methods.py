@@ -57,7 +57,7 @@ class Subgroups(DMLResults):
         ['(x1 > 0.5)[False]', '(x1 > 0.5)[True]']
         """
         sample, namespace = self._sample, caller_namespace()
-        source = self._source if data is None else self._source.with_data(data)
+        source = self._source.with_data(data)
         read = source.groups(groups, namespace)
         codes, count = read.codes, len(read.labels)
         found = check_moderators(
@@ -130,7 +130,7 @@ class Subgroups(DMLResults):
         ['Intercept', 'x1', 'x2']
         """
         sample, namespace = self._sample, caller_namespace()
-        source = self._source if data is None else self._source.with_data(data)
+        source = self._source.with_data(data)
         if np.iterable(moderators) and not isinstance(moderators, str):
             moderators = list(moderators)
         read = source.columns(moderators, namespace)

@@ -49,12 +49,6 @@ class Heterogeneity(Hypotheses):
         """The summary's notes: what looks wrong here, and in the fit."""
         return (*self._remarks, *self._fit.notes)
 
-    @property
-    def pvalues(self) -> pd.Series:
-        """Two-sided p-values for zero; NaN where the denominator is not clearly positive."""
-        pvalues = 2 * self._distribution.sf(np.abs(self.tvalues))
-        return self._series(np.where(self._testable_each, pvalues, np.nan))
-
     def equality_test(self) -> "ContrastResults":
         """Test that the effect is the same whatever the moderators.
 
@@ -104,9 +98,7 @@ class Heterogeneity(Hypotheses):
         return plot_coefficients(table, self._testable_each[shown], alpha, label, ax)
 
     def __repr__(self) -> str:
-        pairs = zip(self._names, self._estimate.params, self._estimate.se, strict=True)
-        estimates = ", ".join(f"{name}: {value:.4g} ({se:.3g})" for name, value, se in pairs)
-        return f"<{type(self).__name__} {self._fit.estimand!r}: {estimates}. See .summary()>"
+        return self._in_brief(self._fit.estimand)
 
     @property
     def _estimate(self) -> Estimate:

@@ -16,12 +16,11 @@ from contbal.report import (
     star_legend,
     stars,
 )
-from contbal.results.summary import _dropped, _errors
+from contbal.results.summary import describe_fit
 
 if TYPE_CHECKING:
     from statsmodels.stats.contrast import ContrastResults
 
-    from contbal.results.base import Results
     from contbal.results.subgroups.results import Heterogeneity
 
 
@@ -32,18 +31,6 @@ def summarize(result: "Heterogeneity", test: "ContrastResults | None", alpha: fl
     if result._sizes is not None:
         panels.append(_sizes(result._sizes))
     return Summary(result._title, panels, [*panels[1].notes, *result.notes])
-
-
-def describe_fit(fit: "Results", rows: int) -> list[tuple[str, str]]:
-    """Return the header's entries on the fit that a later analysis rests on."""
-    sample, dropped = fit._sample, _dropped(fit)
-    return [
-        ("Estimand", fit._label),
-        ("Rows used", format_count(rows)),
-        *[("Rows dropped", dropped)] * bool(dropped),
-        *[("Weights", sample.weights_name or "given")] * (sample.weights is not None),
-        ("Std. errors", _errors(fit)),
-    ]
 
 
 def _test(test: "ContrastResults | None") -> str:

@@ -82,9 +82,7 @@ class RowDiagnostics(RowValues):
         sample = self._sample
         table = self._by_row(dose=sample.treatment, outcome=sample.outcome)
         if sample.clusters is not None:
-            named = sample.cluster_name in self._source.option_variables
-            ids = self._source.frame[sample.cluster_name].array if named else sample.clusters
-            table["cluster"] = ids.copy()
+            table["cluster"] = self._cluster_ids().copy()
         table["influence"] = inference.solve_ratio(self._mean_score(), sample)[1][:, 0]
         return table
 
@@ -129,13 +127,10 @@ class RowDiagnostics(RowValues):
         if not is_whole(n, 1):
             raise OptionError(f"n is {n!r}. Give a positive whole number.")
         sample, table = self._sample, self.influence()
-        units = sample.clusters if clusters else np.arange(sample.n)
-        if units is None:
-            raise OptionError("this model has no clusters. Build it with `cluster=`.")
+        units = sample.clusters if clusters and sample.clusters is not None else np.arange(sample.n)
         pull = np.bincount(units, table["influence"])
         if clusters:
-            first = np.unique(units, return_index=True)[1]
-            ids = pd.Index(table["cluster"].iloc[first], name=sample.cluster_name or "cluster")
+            ids = self._cluster_index()
             table = pd.DataFrame({"rows": np.bincount(units), "influence": pull}, ids)
         top = np.argsort(-np.abs(pull), kind="stable")[:n]
         b = np.bincount(units, sample.row_weights * self._mean_score().b)

@@ -1,13 +1,9 @@
 """The per-row quantities behind the diagnostics, from the fit where it has them."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from contbal._typing import Floats
 from contbal.diagnostics.noise import bounded_residual
-from contbal.nuisance.crossfit import Split
-from contbal.nuisance.descriptive import descriptive_split
 from contbal.nuisance.fold_fit import FLOOR_SHARE
 from contbal.nuisance.values import Nuisance
 from contbal.results.dml import DMLResults
@@ -19,15 +15,6 @@ class RowValues(DMLResults):
 
     What the fit lacks is fitted once, to its out-of-fold residuals, on its first split's folds.
     """
-
-    def _holds(self, nuisance: str) -> bool:
-        return nuisance in self._nuisances[0]
-
-    def _averaged(self, of_split: Callable[[Nuisance], Floats]) -> Floats:
-        return sum(map(of_split, self._nuisances), np.zeros(self.nobs)) / len(self._nuisances)
-
-    def _descriptive_split(self) -> Split:
-        return descriptive_split(self._sample, self._settings.seed, self._nuisances[0].folds)
 
     def _dose_residual(self, split: Nuisance) -> Floats:
         return self._sample.treatment - split["treatment_mean"]
@@ -82,9 +69,6 @@ class RowValues(DMLResults):
         v, u = self._dose_residual(split), self._sample.outcome - split["outcome_mean"]
         weighted = self._sample.row_weights * v
         return u - v * (weighted @ u) / (weighted @ v)
-
-    def _squared_residuals(self) -> Floats:
-        return self._averaged(lambda split: self._residual(split) ** 2)
 
     def _plain_mean(self, nuisance: str) -> Floats:
         """Return e or ρ, without precision weights."""

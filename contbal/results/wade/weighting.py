@@ -57,7 +57,7 @@ class Weighting:
         alpha = self._balancing_weight()
         if by is None:
             return _dose_table(self.model._sample, alpha)
-        source = self.model._source if data is None else self.model._source.with_data(data)
+        source = self.model._source.with_data(data)
         return _dose_tables(self.model._sample, alpha, _read_groups(source, by))
 
     def plot_dose_weights(
