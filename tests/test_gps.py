@@ -124,7 +124,9 @@ def test_each_draw_refits_both_stages_to_a_resample(data, density, cluster):
     np.testing.assert_allclose(result.bootstrap_params["d"], estimates, rtol=1e-6)
     factor = np.sqrt(40 / 39) if cluster else 1
     assert result.bse["d"] == pytest.approx(factor * np.std(estimates, ddof=1), rel=1e-5)
-    assert result.dose_response(3)["se"].item() == pytest.approx(factor * np.std(levels, ddof=1))
+    assert result.dose_response(3)["std_error"].item() == pytest.approx(
+        factor * np.std(levels, ddof=1)
+    )
 
 
 @pytest.mark.parametrize("columns", [10, 60])
@@ -254,8 +256,9 @@ def test_balance_exposes_a_confounder_that_the_score_omits():
     assert omitted["after"].max(axis=None) > 0.9 * omitted["before"].max(axis=None)
 
 
-def test_a_mass_at_zero_runs_with_a_note_and_a_smooth_dose_has_none(result):
-    spike = fit(cb.simulate.design("spike").draw(400), "y ~ d | .")
+def test_a_mass_at_zero_draws_a_warning_and_a_smooth_dose_does_not(result):
+    with pytest.warns(cb.DataWarning, match="does not suit"):
+        spike = fit(cb.simulate.design("spike").draw(400), "y ~ d | .")
     assert (spike.density, spike.density_reason) == (
         "normal",
         "chosen as not every dose is positive",

@@ -333,7 +333,11 @@ def test_standard_errors_follow_the_median_rule(fit):
 def test_the_joint_test_counts_one_degree_less_than_the_arms(fit):
     two = ["c - a", "c - b"]
     f = fit.params[two] @ np.linalg.solve(fit.cov_params().loc[two, two], fit.params[two]) / 2
-    for test in (fit.joint_test(), fit.wald_test(np.eye(3)), fit.wald_test("b - a = 0, c - b = 0")):
+    for test in (
+        fit.equality_test(),
+        fit.wald_test(np.eye(3)),
+        fit.wald_test("b - a = 0, c - b = 0"),
+    ):
         assert (test.df_num, test.df_denom) == (2, 149)
         assert test.statistic == pytest.approx(f)
         assert test.pvalue == pytest.approx(stats.f.sf(f, 2, 149))

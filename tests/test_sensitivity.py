@@ -235,25 +235,17 @@ def test_wild_weights_fall_back_on_their_plain_variance_and_say_so(data, fit):
     assert result.bounds["lower"].item() < result.bounds["estimate"].item() - 0.05
 
 
-@pytest.mark.parametrize("case", ["general", "arms general", "arms homoskedastic"])
-def test_confounding_in_proportion_to_the_noise_attains_the_papers_bound(case):
-    population = confounded(case)
-    rows, true = population.rows, population.nuisance
+def test_confounding_in_proportion_to_the_noise_attains_the_papers_bound():
+    population = confounded("general")
+    rows = population.rows
     variance = (1 + 0.5 * rows["x"]) * (1 + 0.5 * rows["d"])
-    if case == "general":
-        v = rows["d"] - true["treatment_mean"]
-        alpha = v / variance / (rows["p"] @ (v**2 / variance))
-    else:
-        e = true.filter(like="treatment_mean").to_numpy()
-        h = 1 / np.sum(
-            (true.filter(like="variance").to_numpy() if "gen" in case else 1) / e, axis=1
-        )
-        alpha = h / (rows["p"] @ h) * ((rows["d"] == 2) / e[:, 2] - (rows["d"] == 0) / e[:, 0])
-    fit = population.fit()
-    bounds = fit.sensitivity().noise_bounds(0.1).loc[population.name]
+    v = rows["d"] - population.nuisance["treatment_mean"]
+    alpha = v / variance / (rows["p"] @ (v**2 / variance))
     bias = rows["p"] @ (alpha * 0.1 * np.sign(alpha) * variance)
-    assert bounds["upper"] - fit.params[population.name] == pytest.approx(bias)
-    assert bounds["breakdown"] == pytest.approx(0.1 * fit.params[population.name] / bias)
+    fit = population.fit()
+    table = fit.bias_bound(0.1)
+    assert table.loc["c = 0.1", "bias"] == pytest.approx(bias)
+    assert table.loc["estimate reaches zero", "c"] == pytest.approx(0.1 * fit.params["d"] / bias)
 
 
 def test_an_unclear_denominator_gives_no_robustness_value_for_the_interval():

@@ -28,8 +28,6 @@ class Bias:
         The split's estimate, and the scale √(σ²ν²) of its bias.
     covs : ndarray of shape (repeats, 2, 2)
         Their covariance.
-    noise : float
-        E[|α|·Var(Y | D, X)].
     plugged_in : bool
         Whether any split's ν² is the plug-in one.
     """
@@ -38,7 +36,6 @@ class Bias:
     se: float
     splits: Floats
     covs: Floats
-    noise: float
     plugged_in: bool
 
     def bound(self, strength: ArrayLike) -> tuple[Floats, Floats]:
@@ -95,9 +92,9 @@ def biases(
 ) -> list[Bias]:
     """Return each contrast's bias, given each split's scores."""
     solved = [_solve(sample, score, part) for score, part in zip(scores, parts, strict=True)]
-    splits, covs, noise, plugged_in = (np.array(of) for of in zip(*solved, strict=True))
+    splits, covs, plugged_in = (np.array(of) for of in zip(*solved, strict=True))
     return [
-        Bias(value, se, splits[:, j], covs[:, j], np.median(noise[:, j]), any(plugged_in[:, j]))
+        Bias(value, se, splits[:, j], covs[:, j], any(plugged_in[:, j]))
         for j, (value, se) in enumerate(zip(estimate.params, estimate.se, strict=True))
     ]
 
@@ -142,4 +139,4 @@ def _solve(sample: Sample, score: Score, parts: BiasScores) -> tuple[np.ndarray,
         inference.from_influence(pair, np.column_stack(influence), sample).cov
         for pair, *influence in zip(both, of_params.T, of_scale.T, strict=True)
     ]
-    return both, np.array(covs), mean(parts.noise)[0] / np.abs(b), plugged_in
+    return both, np.array(covs), plugged_in

@@ -4,6 +4,9 @@ import numpy as np
 
 from contbal._typing import Floats
 
+# The last rows of every table of target populations, after the means.
+SUMMARY_ROWS = ("effective sample size", "top decile's share", "outcome variance")
+
 
 def means(values: Floats, weights: Floats) -> Floats:
     """Return each column's weighted mean over the rows where it is not missing."""

@@ -15,7 +15,6 @@ from contbal.formula.sample import Sample
 from contbal.nuisance.values import Arms, Nuisance, on_own_floor, own_arm
 from contbal.scores import (
     Score,
-    balancing_weights,
     debiased_precision,
     pairwise,
     tilt,
@@ -32,15 +31,12 @@ class BiasScores:
         Its mean is σ².
     representer : ndarray of shape (n,) or (n, k)
         Its mean is ν²·E[B]².
-    noise : ndarray of shape (n,) or (n, k)
-        Its mean is E[|α|·Var(Y | D, X)]·E[B].
     plug_in : ndarray, optional
         A positive stand-in for `representer`, in case debiasing takes most of that away.
     """
 
     residual: Floats
     representer: Floats
-    noise: Floats
     plug_in: Floats | None = None
 
 
@@ -56,7 +52,7 @@ def homoskedastic(sample: Sample, nuisance: Nuisance, score: Score) -> BiasScore
     """Score the partially linear model: g = ρ + τ·v and α = v / E[v²]."""
     v, u = _residuals(sample, nuisance)
     squares = (u - _ratio(sample, score) * v) ** 2
-    return BiasScores(squares, score.b, np.abs(v) * squares)
+    return BiasScores(squares, score.b)
 
 
 def precision_weighted(sample: Sample, nuisance: Nuisance, score: Score) -> BiasScores:
@@ -75,7 +71,7 @@ def within(sample: Sample, nuisance: Nuisance, score: Score) -> BiasScores:
     v, u = _residuals(sample, nuisance)
     spread, squares = nuisance["treatment_variance"], (u - nuisance["slope"] * v) ** 2
     alpha = v / spread
-    return BiasScores(squares, 2 / spread - alpha**2, np.abs(alpha) * squares, plug_in=alpha**2)
+    return BiasScores(squares, 2 / spread - alpha**2, plug_in=alpha**2)
 
 
 BY_ESTIMAND = {
@@ -92,21 +88,15 @@ def of_arms(sample: Sample, nuisance: Nuisance, score: Score) -> BiasScores:
     arms, arm = Arms.read(sample, nuisance), sample.arm_codes
     pairs = np.abs(pairwise(len(sample.arms))).T
     variances = _variances(arms)
-    h, weight = (
-        tilt(arms.propensities, variances),
-        balancing_weights(sample, arms),
-    )
+    h = tilt(arms.propensities, variances)
     share = (h[:, None] * variances / arms.propensities) @ pairs
-    squares: Floats = (sample.outcome - own_arm(arms.means, arm)) ** 2
-    residual = squares
+    residual: Floats = (sample.outcome - own_arm(arms.means, arm)) ** 2
     if arms.variances is not None:
-        floored = on_own_floor(sample, nuisance)
-        fitted = own_arm(variances, arm)
-        residual, squares = _standardised_noise(sample, squares / fitted, floored), fitted
+        ratios = residual / own_arm(variances, arm)
+        residual = _standardised_noise(sample, ratios, on_own_floor(sample, nuisance))
     return BiasScores(
         residual=residual,
         representer=score.b[:, None] * (2 * share - pairs[arm]),
-        noise=(weight * squares)[:, None] * pairs[arm],
         plug_in=h[:, None] * share,
     )
 
@@ -124,11 +114,7 @@ def line_moments(sample: Sample, nuisance: Nuisance) -> Moments:
 
 def arm_moments(sample: Sample, nuisance: Nuisance, weighting: Nuisance) -> Moments:
     """Return the contrasts' moments under the tilt and precisions of the fit `weighting`."""
-    arms, fixed, arm = (
-        Arms.read(sample, nuisance),
-        Arms.read(sample, weighting),
-        sample.arm_codes,
-    )
+    arms, fixed, arm = Arms.read(sample, nuisance), Arms.read(sample, weighting), sample.arm_codes
     contrasts, variances = pairwise(len(sample.arms)).T, _variances(fixed)
     h = tilt(fixed.propensities, variances)[:, None]
     h = h / _mean(sample, h)
@@ -151,7 +137,7 @@ def _weighted(
     excess = w * m * (m + 2 * r) + correction
     # Errors in μ pull the mean down, but E[ω·m²] can't be negative.
     noise = _standardised_noise(sample, w * r**2, nuisance.floored.get("variance"))
-    return BiasScores(noise + excess * (_mean(sample, excess) > 0), score.b, np.abs(v))
+    return BiasScores(noise + excess * (_mean(sample, excess) > 0), score.b)
 
 
 def _standardised_noise(sample: Sample, ratios: Floats, floored: Bools | None) -> Floats:

@@ -99,9 +99,10 @@ def mass_points(sample: Sample) -> list[Finding]:
         return []
     text = (
         f"The GPS's density model does not suit this dose: {cause}, and a density has no mass "
-        "points. The estimands of cb.wade need no density."
+        "points. Its estimate can be far from the truth, whatever its standard error. The "
+        "estimands of cb.wade need no density."
     )
-    return [Finding(text)]
+    return [Finding(text, DataWarning)]
 
 
 def resamples(derivatives: Floats) -> list[Finding]:

@@ -14,7 +14,7 @@ _NEEDED = ("params", "bse", "pvalues", "conf_int")
 
 @dataclass(frozen=True, eq=False)
 class Fitted:
-    """One column. `estimates` has estimate, std_error, ci_low, ci_high and p_value, by term."""
+    """One column. `estimates` has estimate, std_error, lower, upper and pvalue, by term."""
 
     result: Any
     name: str
@@ -80,7 +80,7 @@ def _read_one(result: Any, name: str, position: int, alpha: float) -> Fitted:
     estimates = pd.DataFrame(
         np.column_stack(parts).astype(float),
         pd.Index(terms, name="term"),
-        ["estimate", "std_error", "ci_low", "ci_high", "p_value"],
+        ["estimate", "std_error", "lower", "upper", "pvalue"],
     )
     default = getattr(result, "_label", "" if model is None else type(model).__name__)
     outcome = getattr(model, "endog_names", "")

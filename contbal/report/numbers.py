@@ -1,4 +1,4 @@
-"""Numbers as text. Nothing but zero is ever written as zero, whatever the units."""
+"""Numbers as text. No estimate but zero is ever written as zero, whatever the units."""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -23,12 +23,16 @@ def format_number(value: float, digits: int = 3) -> str:
 
 
 def format_numbers(
-    values: Iterable[float], digits: int = 3, *, scale: float | None = None
+    values: Iterable[float],
+    digits: int = 3,
+    *,
+    scale: float | None = None,
+    allow_zero: bool = False,
 ) -> list[str]:
     """Write numbers that share a unit, all to the same decimal place.
 
     That place gives `scale`, by default the largest value, `digits` significant digits.
-    A value that would round to zero there keeps two digits of its own.
+    A value that would round to zero there keeps two digits of its own, unless `allow_zero`.
 
     Examples
     --------
@@ -39,7 +43,10 @@ def format_numbers(
     if scale is None or not _has_digits(scale):
         scale = max((abs(value) for value in values if _has_digits(value)), default=1.0)
     power = _power(scale, digits)
-    return [_write(value, power - digits + 1, power) for value in values]
+    place = power - digits + 1
+    if allow_zero:
+        values = [0.0 if abs(value) <= 0.5 * 10.0**place else value for value in values]
+    return [_write(value, place, power) for value in values]
 
 
 def format_estimate(estimate: float, se: float, *bounds: float, digits: int = 3) -> list[str]:

@@ -1,6 +1,6 @@
 """Target populations as the rows of a table.
 
-A frame of `target_population` has a row for each variable and then the rows of `_TOTALS`.
+A frame of `target_population` has a row for each variable and then the rows of `SUMMARY_ROWS`.
 """
 
 from collections.abc import Mapping, Sequence
@@ -8,6 +8,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
+from contbal.diagnostics.population import SUMMARY_ROWS
 from contbal.exceptions import OptionError
 from contbal.report.fitted import Fitted
 from contbal.report.numbers import format_count, format_numbers, format_percent
@@ -17,12 +18,11 @@ from contbal.report.table_rows import relabel
 TITLE = "Target population"
 EXPLANATION = "Target populations are described by means under each estimand's weights."
 MOST_ROWS = 6
-_TOTALS = ("Effective sample size", "Top decile's weight", "Outcome variance")
 
 
 def split(frame: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Part a frame's means from its totals."""
-    return frame.iloc[: -len(_TOTALS)], frame.iloc[-len(_TOTALS) :]
+    return frame.iloc[: -len(SUMMARY_ROWS)], frame.iloc[-len(SUMMARY_ROWS) :]
 
 
 def largest_shifts(shifts: pd.DataFrame) -> tuple[list[int], list[str]]:
@@ -39,7 +39,9 @@ def mean_cells(means: Sequence[float], shifts: Sequence[float]) -> list[str]:
     largest = np.fmax.reduce(np.abs(shifts))
     gap = np.fmax.reduce(means) - np.fmin.reduce(means)
     # A gap over its shift is about the variable's standard deviation.
-    cells = format_numbers(means, scale=gap / largest if largest > 0 else None)
+    spread = gap / largest if largest > 0 else None
+    # Beside that spread a tiny mean is as good as zero, and digits of its own would stick out.
+    cells = format_numbers(means, scale=spread, allow_zero=True)
     return ["" if np.isnan(mean) else cell for mean, cell in zip(means, cells, strict=True)]
 
 
@@ -51,7 +53,7 @@ def total_rows(totals: pd.DataFrame) -> list[list[str]]:
         [format_percent(share) for share in shares],
         format_numbers(variances, scale=min(variances)),
     )
-    return [[label, *row] for label, row in zip(_TOTALS, cells, strict=True)]
+    return [[label.capitalize(), *row] for label, row in zip(SUMMARY_ROWS, cells, strict=True)]
 
 
 def beside_estimates(

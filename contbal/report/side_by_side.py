@@ -1,5 +1,6 @@
 """Several fitted models in one table."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from numbers import Real
@@ -42,8 +43,8 @@ class Table(Summary):
         ----------
         formatted : bool, default True
             True gives the cells as they are printed. False gives unrounded numbers, with a row
-            for each column and term: `model`, `outcome`, `estimate`, `std_error`, `ci_low`,
-            `ci_high` and `p_value`.
+            for each column and term: `model`, `outcome`, `estimate`, `std_error`, `lower`,
+            `upper` and `pvalue`.
 
         Examples
         --------
@@ -168,7 +169,7 @@ def table(
         header=filter(any, header),
         title="Estimates" if wants_population else None,
         rules=[len(rows)],
-        notes=[*_legend(below, alpha, levels), *_cautions(columns), *absent],
+        notes=[*_legend(below, alpha, levels), *_cautions(columns, terms, labels), *absent],
     )
     panels = [estimates]
     if wants_population:
@@ -206,17 +207,30 @@ def _legend(below: str, alpha: float, levels: Sequence[float]) -> list[str]:
     ]
 
 
-def _cautions(columns: Sequence[fitted.Fitted]) -> list[str]:
-    doubtful = [
-        f"({j})"
-        for j, column in enumerate(columns, start=1)
-        if column.is_ours and not column.result._testable
-    ]
-    caution = (
-        f"In {', '.join(doubtful)} the denominator is not clearly positive, so the standard error "
+def _cautions(
+    columns: Sequence[fitted.Fitted], terms: Sequence[str], labels: Mapping[str, str]
+) -> list[str]:
+    """Name the cells that have no stars for want of a test, and pass on each column's cautions."""
+    untested, cautioned = [], defaultdict(list)
+    for j, column in enumerate(columns, start=1):
+        if not column.is_ours:
+            continue
+        for caution in column.result._cautions:
+            cautioned[caution].append(f"({j})")
+        doubtful = column.estimates.index[~column.result._testable_each]
+        if len(doubtful) == len(column.estimates):
+            untested.append(f"({j})")
+        else:
+            shown = (term for term in terms if term in doubtful)
+            untested += [f"{table_rows.relabel(term, labels)} of ({j})" for term in shown]
+    no_stars = (
+        f"In {', '.join(untested)} the denominator is not clearly positive, so the standard error "
         "and interval are unreliable and no stars are given."
     )
-    return [caution] * bool(doubtful)
+    return [
+        *[no_stars] * bool(untested),
+        *(f"{', '.join(where)}: {caution}" for caution, where in cautioned.items()),
+    ]
 
 
 def _numbers(columns: Sequence[fitted.Fitted], terms: Sequence[str]) -> pd.DataFrame:

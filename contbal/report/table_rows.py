@@ -109,7 +109,7 @@ def coefficient_rows(
         written = [[numbers.format_fixed(value, decimals) for value in row] for row in values]
     estimates, errors, intervals = ([first, *[""] * len(columns)] for first in (label, "", ""))
     for (j, entry), (estimate, se, low, high) in zip(present.items(), written, strict=True):
-        estimates[j] = estimate + numbers.stars(entry["p_value"], levels)
+        estimates[j] = estimate + numbers.stars(entry["pvalue"], levels)
         errors[j], intervals[j] = f"({se})", numbers.format_interval(low, high)
     return [estimates, *{"se": [errors], "ci": [intervals], "both": [errors, intervals]}[below]]
 

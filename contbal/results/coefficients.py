@@ -33,6 +33,11 @@ class Coefficients:
         return np.full(len(self._names), self._testable)
 
     @property
+    def _cautions(self) -> list[str]:
+        """Sentences that must go with the estimates into any table, even one without `notes`."""
+        return []
+
+    @property
     def params(self) -> pd.Series:
         """The estimates."""
         return self._series(self._estimate.params)

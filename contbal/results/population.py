@@ -9,6 +9,7 @@ import pandas as pd
 from contbal._typing import Floats
 from contbal.diagnostics import population
 from contbal.diagnostics.noise import bounded_residual
+from contbal.diagnostics.population import SUMMARY_ROWS
 from contbal.exceptions import DataWarning, warn
 from contbal.formula import caller_namespace
 from contbal.nuisance import descriptive
@@ -18,9 +19,6 @@ from contbal.results.specification import Specification
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-# The last rows of every table of target populations, after the means.
-SUMMARY_ROWS = ("effective sample size", "top decile's share", "outcome variance")
 
 ColumnNames = str | Sequence[str] | None
 

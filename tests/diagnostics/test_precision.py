@@ -78,6 +78,13 @@ def test_the_bias_bound_is_the_bias_of_the_worst_confounding(estimand):
     assert bias == pytest.approx((mass * alpha * worst).sum(axis=1).mean(), rel=0.05)
 
 
+def test_a_curved_response_does_not_count_as_noise_in_the_bias_bound():
+    d, x, noise = np.random.default_rng(0).normal(size=(3, 2000))
+    fit = cb.WADE(d + 2 * np.abs(d) + noise, d, x).fit(repeats=1)
+    # With unit noise the bound is E|D|. Residuals from a line would give 3.2 times as much.
+    assert fit.bias_bound(1).loc["c = 1", "bias"] == pytest.approx(np.sqrt(2 / np.pi), rel=0.2)
+
+
 @pytest.mark.parametrize("sign", [1, -1])
 def test_the_conclusion_flips_at_the_reported_c(sign):
     data = draw(1, 600)

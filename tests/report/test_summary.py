@@ -10,6 +10,7 @@ from contbal.datasets import load_lottery
 from contbal.models.gps import GPS
 from contbal.models.overlap import Overlap
 from contbal.report import table
+from contbal.report.population_rows import mean_cells
 from tests.report.examples import AWKWARD_NAMES, compile_latex
 
 QUICK = {"learner": "linear", "repeats": 1, "n_jobs": 1}
@@ -70,7 +71,7 @@ def test_the_population_panels_show_the_numbers_of_target_population(fits):
     rows = rows_of(fits["general"].summary(), "Target population")
     assert_shows(rows["male"], one.loc["male"])
     assert_shows(rows["Outcome variance"], one.iloc[-1, :2])
-    assert_shows(rows["Top decile's weight"], 100 * one.iloc[-2, :2])
+    assert_shows(rows["Top decile's share"], 100 * one.iloc[-2, :2])
     rows = rows_of(fits.summary(), "Target population")
     assert_shows(rows["age"], several.loc["age", ["sample", "homoskedastic", "general"]])
     assert "For Within, the target is the sample." in " ".join(fits.summary().notes)
@@ -165,3 +166,9 @@ def test_the_lottery_comparison_is_one_float_with_both_tables(reference_data, pd
     latex = model.compare(["homoskedastic", "within"], **QUICK).summary().as_latex()
     assert (latex.count(r"\begin{table}"), latex.count(r"\begin{tabular*}")) == (1, 2)
     compile_latex(pdflatex, tmp_path, [latex], options="12pt")
+
+
+def test_a_variables_means_share_their_decimals_in_any_unit():
+    means, shifts = np.array([0.012, 0.0035, -0.001]), [-0.0085 / 2, -0.013 / 2]
+    assert mean_cells(list(means), shifts) == ["0.01", "0.00", "0.00"]
+    assert mean_cells(list(means / 100), shifts) == ["0.0001", "0.0000", "0.0000"]

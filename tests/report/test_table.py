@@ -8,6 +8,7 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from statsmodels.iolib.summary2 import summary_col
 
+import contbal as cb
 from contbal.exceptions import OptionError
 from contbal.report import table
 
@@ -64,6 +65,45 @@ def test_a_doubtful_denominator_gets_a_note_and_no_stars(fits):
     assert "In (2) the denominator" in " ".join(made.notes)
 
 
+def test_only_the_doubtful_group_loses_its_stars_and_is_named(survey):
+    data = survey.assign(dose=survey["dose"].where(survey["region"] != "west", 1.0))
+    fit = cb.wade("pay ~ dose | age + male + C(region)", data).fit(learner="linear", repeats=1)
+    with pytest.warns(cb.OverlapWarning, match="west"):
+        groups = fit.by("region")
+    made = table([fit, groups], labels={"region": "Region"})
+    cells = made.as_frame().iloc[:, 1]
+    starred = ["*" in cells[f"Region: {name}"] for name in ("east", "north", "west")]
+    assert starred == [True, True, False]
+    assert "In Region: west of (2) the denominator" in " ".join(made.notes)
+    assert "denominator" not in str(table([groups], drop="region[west]"))
+
+
+def test_groups_and_projections_keep_their_numbers_in_a_table(clustered):
+    results = [clustered.by("male"), clustered.project("age")]
+    made = table(results, stats=["nobs", "clusters", "learner"])
+    for j, result in enumerate(results, start=1):
+        numbers = made.as_frame(formatted=False).loc[j].loc[result.params.index]
+        expected = [result.params, result.bse, result.conf_int(), result.pvalues]
+        shown = numbers[["estimate", "std_error", "lower", "upper", "pvalue"]]
+        np.testing.assert_array_equal(shown, np.column_stack(expected))
+    assert made.as_frame().iloc[-3:].to_numpy().T.tolist() == [["900", "45", "linear"]] * 2
+
+
+@pytest.mark.filterwarnings("error::contbal.ContbalWarning")
+@pytest.mark.parametrize("design", ["spike", "homoskedastic"])
+def test_a_gps_column_carries_a_caution_just_when_the_dose_has_a_mass_point(design, tmp_path):
+    model = cb.wade("y ~ d | .", cb.simulate.design(design).draw(300))
+    fits = model.compare(["homoskedastic", "gps"], learner="linear", repeats=1, n_jobs=1)
+    fits.save(tmp_path / "fits")
+    for comparison in (fits, cb.load(tmp_path / "fits")):
+        made = table(comparison, target_population=True)
+        assert made.as_frame(formatted=False)["estimate"].tolist() == fits.params.tolist()
+        assert made.as_frame().loc["Std. errors"].tolist() == ["robust", "bootstrap"]
+        cautions = [note[:4] for note in made.notes if "does not suit" in note]
+        assert cautions == ["(2):"] * (design == "spike")
+    assert any("does not suit" in note for note in fits.notes) == (design == "spike")
+
+
 def test_an_estimand_that_a_comparison_left_out_is_named(fits):
     assert (
         "No 'covariate'." in table(replace(fits, _failures={"covariate": "No 'covariate'."})).notes
@@ -104,7 +144,7 @@ def test_models_fitted_to_arrays_and_nonlinear_ones_are_read(survey):
     logit = smf.logit("male ~ dose", survey).fit(disp=False)
     numbers = table([arrays, logit]).as_frame(formatted=False)
     assert numbers.loc[(1, "x1"), "estimate"] == arrays.params[1]
-    assert numbers.loc[(2, "dose"), "p_value"] == logit.pvalues["dose"]
+    assert numbers.loc[(2, "dose"), "pvalue"] == logit.pvalues["dose"]
 
 
 def test_a_foreign_results_errors_are_matched_by_name_and_not_by_position():

@@ -8,17 +8,11 @@ import numpy as np
 import pandas as pd
 
 from contbal._arguments import check_alpha
+from contbal.diagnostics.population import SUMMARY_ROWS
 from contbal.diagnostics.precision import difference_error
 from contbal.exceptions import OptionError
 from contbal.results.base import Results
-from contbal.results.population import (
-    SUMMARY_ROWS,
-    ColumnNames,
-    Population,
-    describe,
-    read_columns,
-    shifts,
-)
+from contbal.results.population import ColumnNames, Population, describe, read_columns, shifts
 from contbal.results.specification import Specification
 from contbal.results.wade.precision import Precision, efficiency_table
 

@@ -11,6 +11,7 @@ from contbal._arguments import check_alpha
 from contbal._typing import Floats
 from contbal.exceptions import DataWarning, OptionError, check_choice, warn
 from contbal.gps_model.balance import quantiles
+from contbal.gps_model.checks import mass_points
 from contbal.gps_model.outcome import Fits
 from contbal.results.gps.balance import GPSBalance, read_doses
 
@@ -107,14 +108,14 @@ class GPSResults(GPSBalance):
         Returns
         -------
         DataFrame
-            By dose: the `estimate`, its bootstrap `se`, and the band's `lower` and `upper` limits.
+            By dose: the `estimate`, its bootstrap `std_error`, and the band's `lower` and `upper`.
 
         Examples
         --------
         >>> import contbal as cb
         >>> data = cb.simulate.design("homoskedastic").draw(300)
         >>> list(cb.gps("y ~ d | .", data).fit(draws=200).dose_response([0.25, 0.75]))
-        ['estimate', 'se', 'lower', 'upper']
+        ['estimate', 'std_error', 'lower', 'upper']
         """
         return self._curve(_LEVEL, doses, alpha, method)
 
@@ -131,7 +132,7 @@ class GPSResults(GPSBalance):
         Returns
         -------
         DataFrame
-            By dose: the `estimate`, its bootstrap `se`, and the band's `lower` and `upper` limits.
+            By dose: the `estimate`, its bootstrap `std_error`, and the band's `lower` and `upper`.
 
         Examples
         --------
@@ -206,7 +207,7 @@ class GPSResults(GPSBalance):
         estimate, draws = values[0], values[1:]
         se = draws.std(axis=0, ddof=1) * self._widening
         lower, upper = self._limits(estimate, se, draws, alpha, method)
-        columns = {"estimate": estimate, "se": se, "lower": lower, "upper": upper}
+        columns = {"estimate": estimate, "std_error": se, "lower": lower, "upper": upper}
         return pd.DataFrame(columns, pd.Index(doses, name=self._names[0]))
 
     def _limits(
@@ -246,6 +247,10 @@ class GPSResults(GPSBalance):
 
     def _population_weights(self) -> Floats:
         return np.ones(self.nobs)
+
+    @property
+    def _cautions(self) -> list[str]:
+        return [finding.text for finding in mass_points(self._sample)]
 
     @property
     def _title(self) -> str:

@@ -34,7 +34,7 @@ class OverlapResults(ArmRows, Subgroups, Sensitivity):
     ['b - a', 'c - a', 'c - b']
     """
 
-    def joint_test(self) -> "ContrastResults":
+    def equality_test(self) -> "ContrastResults":
         """Test that all the arms have the same mean in the target population.
 
         Returns
@@ -46,7 +46,7 @@ class OverlapResults(ArmRows, Subgroups, Sensitivity):
         --------
         >>> import contbal as cb
         >>> data = cb.simulate.design("general").draw(300).assign(arm=["a", "b", "c"] * 100)
-        >>> cb.overlap("y ~ arm | x1", data).fit(repeats=1).joint_test().df_denom
+        >>> cb.overlap("y ~ arm | x1", data).fit(repeats=1).equality_test().df_denom
         2
         """
         # The contrasts with the first arm come first, and imply the others.

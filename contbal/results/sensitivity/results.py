@@ -107,33 +107,6 @@ class SensitivityResults:
         )
         return pd.DataFrame(rows, index, ["cf_y", "cf_d", "rho", "change", *_BOUNDS], dtype=float)
 
-    def noise_bounds(self, c: float) -> pd.DataFrame:
-        """Return Yu's bounds, for confounding that moves E[Y | D, X] by at most c·σ²(D, X).
-
-        Parameters
-        ----------
-        c : float
-            In units of one over the outcome.
-
-        Returns
-        -------
-        DataFrame
-            The `lower` and `upper` bounds, without sampling error, and the `breakdown` value of c
-            at which one reaches `null`.
-
-        Examples
-        --------
-        >>> import contbal as cb
-        >>> data = cb.simulate.design("general").draw(500)
-        >>> fit = cb.wade("y ~ d | .", data).fit("general", repeats=1)
-        >>> list(fit.sensitivity().noise_bounds(0.01))
-        ['lower', 'upper', 'breakdown']
-        """
-        c = check_number("c", c, lambda value: value >= 0, "a number from 0 up")
-        estimate, noise = self._fit.params, np.array([bias.noise for bias in self._biases])
-        bounds = {"lower": estimate - c * noise, "upper": estimate + c * noise}
-        return pd.DataFrame(bounds | {"breakdown": (estimate - self.null).abs() / noise})
-
     def summary(self) -> "Summary":
         """Return the bounds, the robustness values and any benchmarks as a table.
 
