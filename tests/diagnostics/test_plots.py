@@ -2,6 +2,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.text import Text
 
 import contbal as cb
 from tests.diagnostics.common import ESTIMANDS, quietly
@@ -29,8 +30,11 @@ def test_each_table_has_a_plot_that_draws_names_with_dollars_as_text(results, ki
     assert isinstance(getattr(results[kind], name)(), pd.DataFrame)
     style, (figure, ax) = dict(plt.rcParams), plt.subplots(dpi=30)
     assert getattr(results[kind], f"plot_{name}")(ax=ax) is ax
+    ax.set_title("A title")
     # As mathematics, the names in this model would not parse.
     figure.canvas.draw()
+    if legend := ax.get_legend():
+        assert ax.title.get_window_extent().y0 >= legend.get_window_extent().y1 - 1
     assert ax.has_data()
     assert ax.get_xlabel()
     assert dict(plt.rcParams) == style
@@ -44,6 +48,17 @@ def test_the_dose_plot_draws_the_table_and_labels_a_mass_point():
     assert [text.get_text() for text in ax.texts] == [f"{(data['d'] == 0).mean():.0%}"]
     labels = fit.plot_dose_weights("x1 > 0").get_legend_handles_labels()[1]
     assert labels[:2] == ["x1 > 0: False", "x1 > 0: True"]
+
+
+def test_the_labels_of_crowded_mass_points_touch_neither_each_other_nor_the_curve():
+    rng = np.random.default_rng(0)
+    dose = rng.choice([0, 3.2, 4.5, 4.55, 4.6], 400)
+    ax = cb.WADE(dose + rng.normal(size=400), dose).fit(repeats=1).plot_dose_weights()
+    ax.figure.canvas.draw()
+    boxes = [Text.get_window_extent(label) for label in ax.texts]
+    assert [box.count_overlaps(boxes) for box in boxes] == [1] * 5
+    assert max(box.y1 for box in boxes) < ax.lines[0].get_window_extent().y0
+    assert ax.bbox.x0 < boxes[0].x0 < boxes[-1].x1 < ax.bbox.x1
 
 
 def test_a_love_plot_of_many_controls_says_that_it_shows_only_some():

@@ -8,8 +8,8 @@ import pandas as pd
 from contbal._typing import Floats
 from contbal.formula.sample import Sample
 from contbal.report import format_level
-from contbal.report.plots.canvas import GREY, INK, literal
-from contbal.report.plots.dots import _dots, _rows, legend_above
+from contbal.report.plots.canvas import GREY, INK, labelled_rows, legend_above, literal
+from contbal.report.plots.dots import plot_dots
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -21,7 +21,7 @@ _BALANCED = 0.1
 def plot_arm_balance(gaps: pd.DataFrame, treatment: str, ax: "Axes | None") -> "Axes":
     """Draw each variable's widest gap between two arms, before and after weighting."""
     label = f"Widest gap between arms of {literal(treatment)}, in standard deviations"
-    ax = _dots(gaps, ax, label)
+    ax = plot_dots(gaps, ax, label)
     ax.axvline(_BALANCED, color=GREY, linewidth=0.8, linestyle=":")
     return ax
 
@@ -53,6 +53,6 @@ def plot_by_arm(values: Floats, label: str, sample: Sample, ax: "Axes | None") -
 
 
 def _arm_rows(sample: Sample, ax: "Axes | None") -> "Axes":
-    ax = _rows(pd.Index(sample.arms), ax)
+    ax = labelled_rows(pd.Index(sample.arms), ax)
     ax.set_ylabel(literal(sample.treatment_name))
     return ax

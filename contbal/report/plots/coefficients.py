@@ -7,8 +7,7 @@ import pandas as pd
 
 from contbal._typing import Bools
 from contbal.report.numbers import format_level
-from contbal.report.plots.canvas import GREY, INK, literal
-from contbal.report.plots.dots import _rows, legend_above
+from contbal.report.plots.canvas import GREY, INK, labelled_rows, legend_above, literal
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -18,7 +17,7 @@ def plot_coefficients(
     table: pd.DataFrame, reliable: Bools, alpha: float, label: str, ax: "Axes | None"
 ) -> "Axes":
     """Draw a row for each estimate. The columns are the estimate and two pairs of limits."""
-    ax = _rows(table.index, ax)
+    ax = labelled_rows(table.index, ax)
     ax.axvline(0, color=GREY, linewidth=0.8, linestyle=":")
     rows = np.flatnonzero(reliable)
     estimate, low, high, joint_low, joint_high = table.to_numpy()[rows].T

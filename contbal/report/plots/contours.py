@@ -6,7 +6,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from contbal._typing import Floats
-from contbal.report.plots.canvas import GREY, INK, MARKERS, axes, literal
+from contbal.report.plots.canvas import (
+    GREY,
+    INK,
+    MARKERS,
+    axes,
+    legend_above,
+    literal,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -77,14 +84,5 @@ def plot_contours(
     for axis in (ax.xaxis, ax.yaxis):
         axis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
         axis.set_major_formatter(PercentFormatter(1))
-    ax.legend(
-        title=literal(title),
-        alignment="left",
-        loc="lower left",
-        bbox_to_anchor=(0, 1.01),
-        ncols=2,
-        frameon=False,
-        fontsize="small",
-        borderaxespad=0.1,
-    )
+    legend_above(ax, 2, title=literal(title))
     return ax

@@ -7,8 +7,15 @@ import pandas as pd
 
 from contbal.formula.sample import Sample
 from contbal.report.numbers import format_level
-from contbal.report.plots.canvas import GREY, INK, PALE, axes, literal
-from contbal.report.plots.dots import _dots, legend_above
+from contbal.report.plots.canvas import (
+    GREY,
+    INK,
+    PALE,
+    axes,
+    legend_above,
+    literal,
+)
+from contbal.report.plots.dots import plot_dots
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -52,6 +59,6 @@ def plot_block_balance(table: pd.DataFrame, ax: "Axes | None") -> "Axes":
     if np.isinf(largest.to_numpy()).any():
         edge = np.ceil(1.2 * np.nanmax([2, *largest.replace(np.inf, np.nan).max()]))
         largest, label = largest.clip(upper=edge), f"{label}; {edge:g} stands for infinity"
-    ax = _dots(largest, ax, label)
+    ax = plot_dots(largest, ax, label)
     ax.axvline(1.96, color=GREY, linewidth=0.8, linestyle="--")
     return ax

@@ -8,8 +8,15 @@ import pandas as pd
 
 from contbal._typing import Floats
 from contbal.formula.sample import Sample
-from contbal.report.plots.canvas import GREY, INK, LINES, PALE, axes, literal
-from contbal.report.plots.dots import legend_above
+from contbal.report.plots.canvas import (
+    GREY,
+    INK,
+    LINES,
+    PALE,
+    axes,
+    legend_above,
+    literal,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -17,7 +24,8 @@ if TYPE_CHECKING:
 _FEW_VALUES = 12
 _MASS_POINT = 0.1
 _MOST_VECTOR_POINTS = 2_000
-_BACKING = {"facecolor": "white", "edgecolor": "none", "pad": 0.5}
+# The share of the dose axis that a label such as "25%" takes.
+_LABEL_ROOM = 0.07
 
 
 def plot_dose_weights(table: pd.DataFrame, sample: Sample, ax: "Axes | None") -> "Axes":
@@ -60,13 +68,31 @@ def _draw_distribution(sample: Sample, ax: "Axes") -> None:
         points, mass = doses[is_point], shares[is_point]
         heights = 0.8 * ax.dataLim.y1 * mass / max(mass.max(), 0.5)
         ax.vlines(points, 0, heights, color="0.7", linewidth=5, zorder=1, label="Share at one dose")
-        for point, height, share in zip(points, heights, mass, strict=True):
-            place: dict[str, Any] = {
-                "xytext": (0, 2),
-                "textcoords": "offset points",
-                "ha": "center",
-            }
-            ax.annotate(f"{share:.0%}", (point, height), fontsize="small", bbox=_BACKING, **place)
+        _label_beneath(points, [f"{share:.0%}" for share in mass], ax)
+
+
+def _label_beneath(points: Floats, texts: list[str], ax: "Axes") -> None:
+    """Write a label for each dose in a strip under the curves, moving crowded ones apart."""
+    (left, right), (low, high) = ax.get_xlim(), ax.get_ylim()
+    ax.set_ylim(min(low, 0) - 0.08 * (high - low), high)
+    room = _LABEL_ROOM * (right - left)
+    steps = room * np.arange(len(points))
+    # Both a push to the right and a push to the left part the labels, and so does their mean.
+    slack = points - steps
+    slack = (np.maximum.accumulate(slack) + np.minimum.accumulate(slack[::-1])[::-1]) / 2
+    places = steps + np.clip(slack, left + room / 2, right - room / 2 - steps[-1])
+    line = {"arrowstyle": "-", "color": "0.7", "linewidth": 0.6, "shrinkA": 0, "relpos": (0.5, 1)}
+    for point, place, text in zip(points, places, texts, strict=True):
+        ax.annotate(
+            text,
+            (point, 0),
+            (place, 0.015),
+            textcoords=("data", "axes fraction"),
+            ha="center",
+            va="bottom",
+            fontsize="small",
+            arrowprops=line,
+        )
 
 
 def plot_rows(values: Floats, label: str, sample: Sample, ax: "Axes | None") -> "Axes":

@@ -1,6 +1,5 @@
 """Plots with one labelled row for each variable, estimand or contrast."""
 
-import textwrap
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -12,26 +11,34 @@ from contbal.exceptions import OptionError
 from contbal.formula.sample import Sample
 from contbal.inference import Estimate
 from contbal.report.numbers import format_level
-from contbal.report.plots.canvas import GREY, INK, MARKERS, PALE, axes, literal
+from contbal.report.plots.canvas import (
+    GREY,
+    INK,
+    MARKERS,
+    PALE,
+    effect_of,
+    labelled_rows,
+    legend_above,
+    literal,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 MOST_ROWS = 25
-_LABEL_WIDTH = 36
 _DIRECTIONS_SHOWN = 4
 
 
 def plot_shifts(shifts: pd.DataFrame, ax: "Axes | None") -> "Axes":
     """Draw each column's standardised shifts from the sample."""
-    return _dots(shifts, ax, "Target mean − sample mean, in standard deviations")
+    return plot_dots(shifts, ax, "Target mean − sample mean, in standard deviations")
 
 
 def plot_balance(table: pd.DataFrame, sample: Sample, ax: "Axes | None") -> "Axes":
     """Draw a love plot, with the usual band of ±0.1."""
     dose = literal(sample.treatment_name)
     table = table[["before", "after"]].set_axis(["Before weighting", "After weighting"], axis=1)
-    ax = _dots(table, ax, f"Correlation with {dose} (before) or its weight (after)")
+    ax = plot_dots(table, ax, f"Correlation with {dose} (before) or its weight (after)")
     for edge in (-0.1, 0.1):
         ax.axvline(edge, color=GREY, linewidth=0.8, linestyle=":")
     return ax
@@ -40,14 +47,14 @@ def plot_balance(table: pd.DataFrame, sample: Sample, ax: "Axes | None") -> "Axe
 def plot_shares(table: pd.DataFrame, ax: "Axes | None") -> "Axes":
     """Draw shares of the rows and of the weight."""
     table = 100 * table.set_axis(["Share of rows", "Share of weight"], axis=1)
-    ax = _dots(table, ax, "Percent")
+    ax = plot_dots(table, ax, "Percent")
     ax.set_xlim(-2, 102)
     return ax
 
 
 def plot_efficiency(table: pd.DataFrame, ax: "Axes | None") -> "Axes":
     """Draw each standard error as an outline, over the bar of its noise part."""
-    ax, rows = _rows(table.index, ax, each=0.36), range(len(table))
+    ax, rows = labelled_rows(table.index, ax, each=0.36), range(len(table))
     total, noise = np.sqrt(table["variance"]), np.sqrt(table["noise"].fillna(0))
     ax.barh(rows, noise, height=0.6, color=PALE, label="From noise alone")
     ax.barh(rows, total, height=0.6, fill=False, edgecolor=INK, linewidth=0.8, label="In all")
@@ -79,7 +86,7 @@ def plot_left_out(
     without: pd.Series, unit: str, estimate: Estimate, sample: Sample, ax: "Axes | None"
 ) -> "Axes":
     """Draw the estimate without each row or cluster, around the full estimate."""
-    ax, rows = _rows(without.index, ax), range(len(without))
+    ax, rows = labelled_rows(without.index, ax), range(len(without))
     value, se = estimate.params[0], estimate.se[0]
     ax.axvline(value, color=GREY, linewidth=0.8, label="With all rows")
     ax.axvspan(value - se, value + se, color=PALE, linewidth=0, label="± 1 standard error")
@@ -98,7 +105,7 @@ def plot_scans(scans: Mapping[str, Scan], alpha: float, label: str, ax: "Axes | 
         for name in scan.ranked[:_DIRECTIONS_SHOWN]
     ]
     labels, values, tests = zip(*shown, strict=True)
-    ax, rows = _rows(pd.Index(labels), ax), range(len(shown))
+    ax, rows = labelled_rows(pd.Index(labels), ax), range(len(shown))
     upper = np.array([scan.critical(alpha) for scan in tests])
     lower = np.where([scan.sides == 2 for scan in tests], -upper, min(*values, -upper.max()))
     band = f"Not rejected at {100 * alpha:g}%"
@@ -112,13 +119,8 @@ def plot_scans(scans: Mapping[str, Scan], alpha: float, label: str, ax: "Axes | 
     return ax
 
 
-def effect_of(sample: Sample) -> str:
-    """Name the effect in the user's words."""
-    return literal(f"effect of {sample.treatment_name} on {sample.outcome_name}")
-
-
 def _intervals(values: pd.Series, table: pd.DataFrame, label: str, ax: "Axes | None") -> "Axes":
-    ax, rows = _rows(table.index, ax), range(len(table))
+    ax, rows = labelled_rows(table.index, ax), range(len(table))
     ax.axvline(0, color=GREY, linewidth=0.8)
     ax.hlines(rows, table["lower"], table["upper"], color=INK, linewidth=1)
     ax.plot(values, rows, "o", color=INK, markersize=5)
@@ -126,7 +128,7 @@ def _intervals(values: pd.Series, table: pd.DataFrame, label: str, ax: "Axes | N
     return ax
 
 
-def _dots(table: pd.DataFrame, ax: "Axes | None", label: str) -> "Axes":
+def plot_dots(table: pd.DataFrame, ax: "Axes | None", label: str) -> "Axes":
     """Draw a marker for each cell, with the largest rows on top."""
     table = table.dropna(how="all")
     if table.empty:
@@ -134,7 +136,7 @@ def _dots(table: pd.DataFrame, ax: "Axes | None", label: str) -> "Axes":
     if len(table) > MOST_ROWS:
         label += f"\n(the largest {MOST_ROWS} of {len(table):,})"
     table = table.iloc[np.argsort(-table.abs().max(axis=1).to_numpy(), kind="stable")[:MOST_ROWS]]
-    ax = _rows(table.index, ax)
+    ax = labelled_rows(table.index, ax)
     ax.grid(axis="y", color=PALE, linewidth=0.5)
     ax.axvline(0, color=GREY, linewidth=0.8)
     for j, (name, values) in enumerate(table.items()):
@@ -148,30 +150,3 @@ def _dots(table: pd.DataFrame, ax: "Axes | None", label: str) -> "Axes":
     ax.set_xlabel(label)
     legend_above(ax, 2 if table.shape[1] == 4 else 3)
     return ax
-
-
-def _rows(labels: pd.Index, ax: "Axes | None", *, each: float = 0.24) -> "Axes":
-    """Return an Axes with a row for each label, from the top."""
-    texts = [
-        textwrap.fill(str(label), _LABEL_WIDTH, max_lines=3, placeholder="…") for label in labels
-    ]
-    lines = 1 + max(text.count("\n") for text in texts)
-    ax = axes(ax, height=1.3 + max(each, 0.17 * lines) * max(len(labels), 3))
-    ax.set_yticks(range(len(labels)), map(literal, texts))
-    ax.set_ylim(len(labels) - 0.4, -0.6)
-    ax.set_axisbelow(True)
-    ax.locator_params(axis="x", nbins=5)
-    return ax
-
-
-def legend_above(ax: "Axes", columns: int = 3) -> None:
-    """Put the legend where it covers no data."""
-    ax.legend(
-        loc="lower left",
-        bbox_to_anchor=(0, 1),
-        ncols=columns,
-        frameon=False,
-        fontsize="small",
-        borderaxespad=0.1,
-        columnspacing=1.2,
-    )
