@@ -9,7 +9,9 @@ Examples
 True
 """
 
-from contbal import datasets, simulate
+from importlib import import_module
+from typing import TYPE_CHECKING
+
 from contbal._version import __version__
 from contbal.exceptions import (
     ClusterWarning,
@@ -29,15 +31,32 @@ from contbal.exceptions import (
 from contbal.models.gps import GPS
 from contbal.models.overlap import Overlap
 from contbal.models.wade import WADE
-from contbal.report import Summary, Table, table
 from contbal.results.comparison.results import Comparison
 from contbal.results.gps.results import GPSResults
 from contbal.results.overlap.results import OverlapResults
 from contbal.results.own_weights.results import WeightsCheck
 from contbal.results.sensitivity.results import SensitivityResults
-from contbal.results.storage import load
 from contbal.results.subgroups.results import GroupEffects, Projection
 from contbal.results.wade.results import WADEResults
+
+if TYPE_CHECKING:
+    from contbal import datasets, simulate
+    from contbal.report import Summary, Table, table
+    from contbal.results.storage import load
+else:
+    # No fit needs these names, so each is imported on first use.
+    def __getattr__(name: str) -> object:
+        if name in ("datasets", "simulate"):
+            return import_module(f"contbal.{name}")
+        if name in ("Summary", "Table", "table"):
+            return getattr(import_module("contbal.report"), name)
+        if name == "load":
+            return import_module("contbal.results.storage").load
+        raise AttributeError(f"module 'contbal' has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return __all__
+
 
 wade = WADE.from_formula
 gps = GPS.from_formula

@@ -5,8 +5,6 @@ import io
 import sys
 
 import contbal as cb
-from contbal.datasets import load_rand
-from contbal.report import table
 
 _CONTROLS = "idp + physlm + disea + hlthg + hlthf + hlthp"
 
@@ -47,7 +45,7 @@ def main(arguments: list[str] | None = None) -> None:
         sys.stdout.reconfigure(errors="replace")  # not every console has Greek letters
 
     print(_INTRODUCTION, flush=True)
-    rand = load_rand()
+    rand = cb.datasets.load_rand()
     fit = cb.wade(f"mdvis ~ lncoins | {_CONTROLS}", rand).fit()
     print(fit.summary(), flush=True)
 
@@ -55,7 +53,7 @@ def main(arguments: list[str] | None = None) -> None:
 
     print(_BESIDE_OLS)
     ols = smf.ols(f"mdvis ~ lncoins + {_CONTROLS}", rand).fit(cov_type="HC1")
-    print(table([ols, fit], keep="lncoins"))
+    print(cb.table([ols, fit], keep="lncoins"))
     print(_CLOSING)
 
 
