@@ -270,8 +270,9 @@ def test_a_mass_at_zero_draws_a_warning_and_a_smooth_dose_does_not(result):
 
 def test_draws_that_lose_a_needed_dose_are_counted(data):
     dose = np.r_[5, 5, 1 + np.arange(298) % 4]
-    with pytest.warns(cb.DataWarning, match="of 100 bootstrap draws"):
+    with pytest.warns(cb.DataWarning, match="of 100 bootstrap draws|only 5 values") as caught:
         result = fit(data.assign(d=dose), "y ~ d | 1", density="normal", draws=100)
+    assert len(caught) == 2
     lost = sum(counts(300, None, 0, number)[:2].sum() == 0 for number in range(100))
     assert len(result.bootstrap_params) == 100 - lost
 

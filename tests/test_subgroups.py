@@ -46,6 +46,14 @@ def data():
     )
 
 
+def true_nuisances(data):
+    e, slope, level = data["age"] / 50, 1 + data["male"], data["age"] / 30
+    means = {"treatment_mean": e, "outcome_mean": slope * e + level, "slope": slope}
+    return pd.DataFrame(means).assign(
+        response=slope * data["d"] + level, variance=1.0, treatment_variance=1.0
+    )
+
+
 @pytest.fixture(scope="module")
 def fit(data):
     model = cb.wade("y ~ d | age + male + state", data, weights="w", cluster="village")
@@ -83,7 +91,7 @@ def test_a_projection_equals_weighted_least_squares_on_the_residuals(data, clust
 @pytest.mark.parametrize("estimand", ESTIMANDS)
 def test_the_groups_add_up_to_the_overall_effect(data, estimand):
     model = cb.wade("y ~ d | age + male + state", data, weights="w", cluster="village")
-    fit = model.fit(estimand, **QUICK)
+    fit = model.fit(estimand, nuisance=true_nuisances(data))
     effects = fit.by("region")
     assert effects.params @ effects.groups["share"] == pytest.approx(fit.params["d"], rel=1e-12)
     assert list(effects.groups["rows"]) == list(data.groupby("region").size())
@@ -224,8 +232,9 @@ def test_a_loaded_result_takes_its_other_columns_from_data(data, fit):
 
 def test_a_group_with_an_unclear_denominator_gets_no_stars(data):
     model = cb.wade("y ~ d | age + male + state", data)
-    nuisance = model.fit("general", **QUICK).predictions()
-    nuisance.loc[data["region"] == "W", "variance"] *= 0.4
+    nuisance = true_nuisances(data)
+    # At half the true variance, the debiased weight has mean zero.
+    nuisance.loc[data["region"] == "W", "variance"] = 0.5
     fit = model.fit("general", nuisance=nuisance)
     with pytest.warns(cb.DenominatorWarning, match=r"In region\[W\], the"):
         effects = fit.by("region")
