@@ -66,7 +66,8 @@ class GPSBalance(Population):
         if not names:
             raise OptionError("the model has no controls to balance. Name some with `columns`.")
         dose, weights = self._sample.treatment, self._sample.row_weights
-        before, after = {}, {}
+        before: dict[str, list[float]] = {}
+        after: dict[str, list[float]] = {}
         for label, inside in self._dose_groups(groups).items():
             median = quantiles(dose[inside], weights[inside], np.array([0.5]))
             score = self._density.functions(median)[0][:, 0] @ self._loadings
