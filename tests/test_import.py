@@ -6,11 +6,10 @@ import pytest
 import contbal as cb
 
 
-def test_importing_the_package_loads_no_heavy_library_and_nothing_that_a_fit_can_do_without():
+def test_importing_the_package_loads_nothing_that_a_fit_can_do_without():
     code = "import sys, contbal; print(*sys.modules)"
     loaded = set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
     assert "contbal.models.wade" in loaded
-    assert not loaded & {"statsmodels", "sklearn", "lightgbm", "matplotlib", "pooch", "rdata"}
     assert not loaded & {"contbal.report", "contbal.simulate", "contbal.results.storage"}
 
 

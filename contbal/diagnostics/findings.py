@@ -7,6 +7,7 @@ import numpy as np
 
 from contbal import inference
 from contbal.diagnostics.held_out import rmse_and_r2
+from contbal.diagnostics.population import effective_size
 from contbal.exceptions import (
     ContbalWarning,
     DataWarning,
@@ -81,8 +82,7 @@ def denominator_is_clear(findings: Sequence[Finding]) -> bool:
 
 
 def _concentration(sample: Sample, scores: Sequence[Score]) -> list[Finding]:
-    weights = [sample.row_weights * score.b for score in scores]
-    effective = np.median([1 / np.sum((w / w.sum()) ** 2) for w in weights])
+    effective = np.median([effective_size(sample.row_weights * score.b) for score in scores])
     if effective >= min(_FEW_EFFECTIVE_ROWS, sample.n / 10):
         return []
     text = (
