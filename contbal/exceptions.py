@@ -3,7 +3,9 @@
 import difflib
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from types import FrameType
 
@@ -96,8 +98,24 @@ class ClusterWarning(ContbalWarning):
     """There are too few clusters for clustered standard errors to be reliable."""
 
 
+_given: ContextVar[list[str] | None] = ContextVar("given", default=None)
+
+
+@contextmanager
+def warnings_given() -> Iterator[list[str]]:
+    """Collect the messages that `warn` gives inside the block, whatever filters hide them."""
+    messages: list[str] = []
+    token = _given.set(messages)
+    try:
+        yield messages
+    finally:
+        _given.reset(token)
+
+
 def warn(message: str, category: type[ContbalWarning]) -> None:
     """Warn at the user's own line, however deep in the package the cause was found."""
+    if (messages := _given.get()) is not None:
+        messages.append(message)
     package = Path(__file__).parent
     frame: FrameType | None = sys._getframe()
     level = 1

@@ -53,9 +53,14 @@ def within(sample: Sample, nuisance: Nuisance) -> Score:
 
 
 def debiased_precision(sample: Sample, nuisance: Nuisance) -> Floats:
-    """Return ω_db = 2ω − ω²r², whose mean is insensitive to small errors in ω."""
+    """Return ω_db = 2ω − ω²r², whose mean is insensitive to small errors in ω.
+
+    On the floor ω is known, so nothing is corrected. Doing so would inflate the denominator by up
+    to two, and shrink the standard error with it.
+    """
     w = 1 / nuisance["variance"]
-    return 2 * w - (w * (sample.outcome - nuisance["response"])) ** 2
+    debiased = 2 * w - (w * (sample.outcome - nuisance["response"])) ** 2
+    return np.where(nuisance.floored.get("variance", False), w, debiased)
 
 
 # A treatment with several arms, under overlap weights.
@@ -75,7 +80,10 @@ def tilted_means(sample: Sample, arms: Arms) -> Score:
     """Score of each arm's mean in the target population, E[h·μ_j] / E[h]."""
     arm, w = sample.arm_codes, balancing_weights(sample, arms)
     r = sample.outcome - own_arm(arms.means, arm)
-    b = w**2 if arms.variances is None else w**2 * (2 * own_arm(arms.variances, arm) - r**2)
+    b = w**2
+    if arms.variances is not None:
+        variance = own_arm(arms.variances, arm)
+        b = b * np.where(arms.on_floor, variance, 2 * variance - r**2)
     a = b[:, None] * arms.means
     a[np.arange(sample.n), arm] += w * r
     return Score(a=a, b=b)

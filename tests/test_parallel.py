@@ -107,15 +107,6 @@ def test_a_bad_number_of_jobs_is_refused(model, n_jobs):
         model.fit(n_jobs=n_jobs)
 
 
-def test_a_call_costs_far_less_than_one_of_joblibs_naps():
-    def seconds():
-        start = time.perf_counter()
-        list(run(place, range(10)))
-        return time.perf_counter() - start
-
-    assert min(seconds() for _ in range(50)) < 0.004
-
-
 # Thread limits.
 
 

@@ -13,6 +13,7 @@ from contbal.exceptions import (
     DataWarning,
     DenominatorWarning,
     EstimationError,
+    NoiseWarning,
     OverlapWarning,
     warn,
 )
@@ -49,12 +50,13 @@ def denominator(sample: Sample, scores: Sequence[Score], estimand: str) -> list[
         if negative:
             raise EstimationError(
                 f"the controls predict {sample.treatment_name!r} exactly, so nothing is left to "
-                "estimate from. Remove the control that is derived from the treatment."
+                "estimate from. Remove the control, or the prediction of your own, that is derived "
+                "from the treatment."
             )
         return _concentration(sample, scores)
     remedy = (
-        "Some rows' fitted variance is far below their squared residual. Raise `variance_floor`, "
-        'try another learner, or use the "homoskedastic" estimand.'
+        "Some rows' fitted variance is far below their squared residual, as with a long-tailed "
+        'outcome. Raise `variance_floor`, try another learner, or use the "homoskedastic" estimand.'
     )
     if 2 * negative >= len(ts):
         raise EstimationError(
@@ -85,10 +87,11 @@ def _concentration(sample: Sample, scores: Sequence[Score]) -> list[Finding]:
     effective = np.median([effective_size(sample.row_weights * score.b) for score in scores])
     if effective >= min(_FEW_EFFECTIVE_ROWS, sample.n / 10):
         return []
+    weighted = "" if sample.weights is None else " or whose sampling weight is large"
     text = (
         f"The estimate rests on about {effective:.0f} of the {sample.n:,} rows, whose treatment "
-        "is far from its prediction, so the interval is unreliable. See most_influential(), and "
-        "check those rows."
+        f"is far from its prediction{weighted}, so the interval is unreliable. See "
+        "most_influential(), and check those rows."
     ) + ("" if sample.arms else " A skewed treatment may need its logarithm.")
     return [Finding(text, OverlapWarning)]
 
@@ -105,6 +108,12 @@ def predictability(sample: Sample, nuisances: Sequence[Nuisance]) -> list[Findin
                 "control is derived from the treatment."
             )
             findings.append(Finding(text, OverlapWarning))
+        elif r2 > 1 - 1e-12:
+            text = (
+                f"The predictions of {name!r} match {sample.outcome_name!r} exactly. If they are "
+                "your own, make them with a model that did not see the row."
+            )
+            findings.append(Finding(text, DataWarning))
         elif r2 < -0.25:
             text = (
                 f"The held-out predictions of {name!r} are much worse than a constant "
@@ -112,6 +121,45 @@ def predictability(sample: Sample, nuisances: Sequence[Nuisance]) -> list[Findin
             )
             findings.append(Finding(text, DataWarning if r2 < -1 else None))
     return findings
+
+
+def oversized_variance(
+    sample: Sample, scores: Sequence[Score], nuisances: Sequence[Nuisance], estimand: str
+) -> list[Finding]:
+    """Check that debiasing has not inflated the denominator.
+
+    That shrinks the standard error, and pulls the estimate toward the slope in μ or λ.
+    """
+    if "variance" not in nuisances[0]:
+        return []
+    inflation, pull = np.median(
+        [_inflation(sample, *split) for split in zip(scores, nuisances, strict=True)], axis=0
+    )
+    if inflation < 1.25 and pull < 0.75:
+        return []
+    text = (
+        f"For {estimand!r}, the fitted variances exceed the squared residuals of the rows that "
+        "count most, so the estimate leans on the outcome model and its interval may be too "
+        'short. Use learner="auto", or the "homoskedastic" estimand.'
+    )
+    return [Finding(text, NoiseWarning)]
+
+
+def _inflation(sample: Sample, score: Score, nuisance: Nuisance) -> tuple[float, float]:
+    """Return a lower bound on ΣB / Σωv², and the pull of its excess in standard errors."""
+    v, w = sample.treatment - nuisance["treatment_mean"], 1 / nuisance["variance"]
+    ratio = inference.solve(Score(a=score.b, b=w * v**2), sample)
+    fitted = nuisance["response"] - nuisance["outcome_mean"]
+    if "slope" in nuisance:
+        fitted = nuisance["slope"] * v
+    unexplained = sample.outcome - nuisance["outcome_mean"] - fitted
+    gap = inference.solve(Score(a=w * v * unexplained, b=w * v**2), sample).params[0]
+    pull = (
+        (1 - 1 / max(ratio.params[0], 1))
+        * abs(gap)
+        / (inference.solve(score, sample).se[0] or np.inf)
+    )
+    return float(ratio.params[0] - 2 * ratio.se[0]), float(pull)
 
 
 def floors(nuisances: Sequence[Nuisance], estimand: str) -> list[Finding]:

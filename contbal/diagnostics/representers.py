@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from contbal._typing import Bools, Floats
+from contbal._typing import Floats
 from contbal.formula.sample import Sample
-from contbal.nuisance.values import Arms, Nuisance, on_own_floor, own_arm
+from contbal.nuisance.values import Arms, Nuisance, own_arm
 from contbal.scores import (
     Score,
     debiased_precision,
@@ -93,7 +93,7 @@ def of_arms(sample: Sample, nuisance: Nuisance, score: Score) -> BiasScores:
     residual: Floats = (sample.outcome - own_arm(arms.means, arm)) ** 2
     if arms.variances is not None:
         ratios = residual / own_arm(variances, arm)
-        residual = _standardised_noise(sample, ratios, on_own_floor(sample, nuisance))
+        residual = np.where(arms.on_floor, ratios, 1)
     return BiasScores(
         residual=residual,
         representer=score.b[:, None] * (2 * share - pairs[arm]),
@@ -135,20 +135,10 @@ def _weighted(
     m = u - r - _ratio(sample, score) * v
     correction = (debiased_precision(sample, nuisance) - w) * (m**2 if misfit is None else misfit)
     excess = w * m * (m + 2 * r) + correction
+    # E[ω·r²] is 1 by construction, except on a variance floor.
+    noise = np.where(nuisance.floored.get("variance", False), w * r**2, 1)
     # Errors in μ pull the mean down, but E[ω·m²] can't be negative.
-    noise = _standardised_noise(sample, w * r**2, nuisance.floored.get("variance"))
     return BiasScores(noise + excess * (_mean(sample, excess) > 0), score.b)
-
-
-def _standardised_noise(sample: Sample, ratios: Floats, floored: Bools | None) -> Floats:
-    """Score E[ω·r²] given the rows' ω·r². It is 1 by construction, except on a variance floor.
-
-    There x = ω·Var(Y | D, X) is below 1, and the debiased weight makes it 2x − x².
-    """
-    if floored is None or not floored.any():
-        return np.ones(sample.n)
-    x = np.minimum(np.average(ratios[floored], weights=sample.row_weights[floored]), 1)
-    return np.where(floored, x**2 + 2 * (1 - x) * ratios, 1)
 
 
 def _residuals(sample: Sample, nuisance: Nuisance) -> tuple[Floats, Floats]:

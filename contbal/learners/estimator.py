@@ -92,7 +92,7 @@ def _is_classifier(model: Any) -> bool:
 
 
 def _repeatable(model: Any, seed: int) -> dict[str, int]:
-    """Return the settings, among those left unset, that seed a fit and keep it to one thread."""
+    """Return the settings, among those left unset, that make a fit seeded, serial and quiet."""
     parameters = model.get_params()
     settings = {}
     for key in (key for key, value in parameters.items() if value is None):
@@ -101,6 +101,10 @@ def _repeatable(model: Any, seed: int) -> dict[str, int]:
         foreign = not type(parameters.get(owner, model)).__module__.startswith("sklearn")
         if name == "random_state" or (name == "n_jobs" and foreign):
             settings[key] = seed % 2**31 if name == "random_state" else 1
+    if type(_last_step(model)[1]).__module__.startswith("lightgbm"):
+        prefix = _last_step(model)[0]
+        if not {f"{prefix}verbose", f"{prefix}verbosity"} & set(parameters):
+            settings[f"{prefix}verbose"] = -1
     return settings
 
 
@@ -119,7 +123,9 @@ def _weight_keyword(model: Any) -> str | None:
     prefix, last = _last_step(model)
     if has_fit_parameter(last, "sample_weight"):
         return f"{prefix}sample_weight"
-    # Searches and other wrappers pass their fit arguments on to what they wrap.
-    wrapped = getattr(last, "estimator", None) or getattr(last, "regressor", None)
-    inner = None if wrapped is None else _weight_keyword(wrapped)
+    # Searches, ensembles and other wrappers pass their fit arguments on to what they wrap.
+    wrapped = [getattr(last, name, None) for name in ("estimator", "regressor")]
+    members = [member for _, member in getattr(last, "estimators", ())]
+    keywords = {_weight_keyword(each) for each in (*wrapped, *members) if each is not None}
+    inner = keywords.pop() if len(keywords) == 1 else None
     return None if inner is None else prefix + inner

@@ -91,7 +91,7 @@ class Fit:
         )
 
     def corrected_by(self, correction: "Fit") -> "Fit":
-        """Return this fit plus a fit of its residuals, whose constant member stands for this one."""
+        """Add a fit of this one's residuals, whose constant member then stands for this one."""
         members = dict(correction.members)
         unchanged = members.pop("constant", 0.0)
         for name, share in self.members.items():

@@ -6,7 +6,7 @@ from dataclasses import fields, replace
 import pandas as pd
 
 from contbal import inference
-from contbal.diagnostics import arm_balance, findings
+from contbal.diagnostics import arm_balance, findings, grouping
 from contbal.models import dose_stages, supplied
 from contbal.models.options import FitOptions, read_floor
 from contbal.models.splits import check_arm_sizes, check_arms_in_folds, read_splits
@@ -69,6 +69,8 @@ def _solve(
     splits = [inference.solve(score, sample) for score in scores]
     found += arm_balance.overlap_findings(sample, arms)
     found += arm_balance.poor_predictions(sample, arms)
+    found += grouping.dummies(sample, nuisances[0].folds)
+    found += grouping.dominant_clusters(sample, scores)
     floored = [replace(n, floored={"variance": on_own_floor(sample, n)}) for n in nuisances]
     found += findings.floors(floored, estimand)
     found += findings.split_spread(splits, estimand)

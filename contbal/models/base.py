@@ -1,8 +1,12 @@
 """The two ways to build a model: from a formula, and from arrays."""
 
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, ClassVar, TypeVar
 
-from contbal.formula import caller_namespace, read_arrays, read_formula
+from contbal.exceptions import warnings_given
+from contbal.formula import Sample, Source, caller_namespace, read_arrays, read_formula
+from contbal.models.options import MODEL_OPTIONS, refuse_unknown
 from contbal.results.specification import Specification
 
 SomeModel = TypeVar("SomeModel", bound="Model")
@@ -22,9 +26,11 @@ class Model(Specification):
         weights: Any = None,
         cluster: Any = None,
         missing: str = "drop",
+        **misspelt: Any,
     ) -> None:
+        refuse_unknown(misspelt, MODEL_OPTIONS)
         options = {"weights": weights, "cluster": cluster, "missing": missing}
-        super().__init__(*read_arrays(outcome, treatment, controls, arms=self._has_arms, **options))
+        self._read(read_arrays, outcome, treatment, controls, **options)
 
     @classmethod
     def from_formula(
@@ -35,12 +41,22 @@ class Model(Specification):
         weights: Any = None,
         cluster: Any = None,
         missing: str = "drop",
+        **misspelt: Any,
     ) -> SomeModel:
         """Build a model from a formula and data. Each model overrides this to give its own help."""
+        refuse_unknown(misspelt, MODEL_OPTIONS)
         options = {"weights": weights, "cluster": cluster, "missing": missing}
-        read = read_formula(
-            formula, data, namespace=caller_namespace(), arms=cls._has_arms, **options
-        )
         model = cls.__new__(cls)
-        Specification.__init__(model, *read)
+        model._read(read_formula, formula, data, namespace=caller_namespace(), **options)
         return model
+
+    def _read(
+        self, reader: Callable[..., tuple[Sample, Source]], *data: Any, **options: Any
+    ) -> None:
+        """Read the data. Warnings become notes too, for whoever sees only the table."""
+        with warnings_given() as messages:
+            sample, source = reader(*data, arms=self._has_arms, **options)
+        notes = [message[0].upper() + message[1:] for message in messages]
+        super().__init__(
+            replace(sample, notes=tuple(dict.fromkeys([*sample.notes, *notes]))), source
+        )

@@ -1,7 +1,7 @@
 """Take a numeric treatment through the stages: nuisances, scores, inference and results."""
 
 from contbal import inference
-from contbal.diagnostics import findings
+from contbal.diagnostics import findings, grouping
 from contbal.diagnostics.noise import dose_dependence_finding
 from contbal.estimands import ESTIMANDS
 from contbal.models import supplied
@@ -61,6 +61,9 @@ def solve(
     found += findings.predictability(sample, nuisances)
     if estimand == "covariate":
         found += dose_dependence_finding(sample, nuisances)
+    found += grouping.dummies(sample, nuisances[0].folds)
+    found += grouping.dominant_clusters(sample, scores)
+    found += findings.oversized_variance(sample, scores, nuisances, estimand)
     found += findings.floors(nuisances, estimand)
     found += findings.split_spread(splits, estimand)
     result = WADEResults(

@@ -65,7 +65,9 @@ class GPS(Model):
         weights: Any = None,
         cluster: Any = None,
         missing: str = "drop",
+        **misspelt: Any,
     ) -> None:
+        options.refuse_unknown(misspelt, ["density", *options.MODEL_OPTIONS])
         self._density = check_choice(density, DENSITIES, "density")
         super().__init__(
             outcome, treatment, controls, weights=weights, cluster=cluster, missing=missing
@@ -81,6 +83,7 @@ class GPS(Model):
         weights: Any = None,
         cluster: Any = None,
         missing: str = "drop",
+        **misspelt: Any,
     ) -> "GPS":
         """Build a generalized propensity score model from a formula and data.
 
@@ -110,6 +113,7 @@ class GPS(Model):
         'series'
         """
         check_choice(density, DENSITIES, "density")
+        options.refuse_unknown(misspelt, ["density", *options.MODEL_OPTIONS])
         model = super().from_formula(
             formula, data, weights=weights, cluster=cluster, missing=missing
         )

@@ -14,6 +14,7 @@ from contbal.exceptions import OptionError, check_choice, did_you_mean
 from contbal.nuisance.crossfit import Split
 from contbal.results.dml import Settings
 
+MODEL_OPTIONS = ("weights", "cluster", "missing")
 FIT_OPTIONS = (
     "learner",
     "folds",
@@ -47,7 +48,7 @@ class FitOptions:
         return Settings(
             learners=learners,
             folds=int(splits[0].labels.max()) + 1,
-            own_folds=np.ndim(self.folds) > 0,
+            own_folds=not is_whole(self.folds, 2),
             repeats=len(splits),
             seed=self.seed,
             split_seeds=tuple(split.seed for split in splits),
@@ -60,9 +61,9 @@ def refuse_unknown(given: Mapping[str, Any], known: Iterable[str]) -> None:
     known = list(known)
     for name in (name for name in given if name not in known):
         hint = did_you_mean(name, known)
-        if name in ("weights", "cluster", "missing", "cov_type", "groups"):
+        if name in (*MODEL_OPTIONS, "cov_type", "groups") and "cluster" not in known:
             hint = " Give `weights`, `cluster` and `missing` to the model, not to its fit."
-        elif name in ("seed", "random_state"):
+        elif name in ("seed", "random_state") and "rng" in known:
             hint = " Did you mean 'rng'?"
         raise UnknownOption(f"there is no option {name!r}.{hint} Choose from {', '.join(known)}.")
 

@@ -53,6 +53,7 @@ class Overlap(Model):
         weights: Any = None,
         cluster: Any = None,
         missing: str = "drop",
+        **misspelt: Any,
     ) -> "Overlap":
         """Build a model of the contrasts between a treatment's arms, from a formula and data.
 
@@ -82,7 +83,7 @@ class Overlap(Model):
         ['b - a', 'c - a', 'c - b']
         """
         return super().from_formula(
-            formula, data, weights=weights, cluster=cluster, missing=missing
+            formula, data, weights=weights, cluster=cluster, missing=missing, **misspelt
         )
 
     def fit(

@@ -1,6 +1,6 @@
 """Turn the options `folds` and `repeats` into splits that leave enough rows to learn from."""
 
-from collections.abc import Sequence
+from collections.abc import Sequence, Sized
 from typing import Any
 
 import numpy as np
@@ -25,7 +25,7 @@ def read_splits(
     if not (automatic or is_whole(repeats, 1)):
         raise OptionError(f'repeats is {repeats!r}. Give a positive whole number, or "auto".')
     rng = np.random.default_rng(seed)
-    if np.ndim(folds) > 0:
+    if isinstance(folds, Sized) and not isinstance(folds, str):
         if not automatic and repeats != 1:
             raise OptionError(
                 f"repeats={repeats} needs random splits, but `folds` fixes one. Leave `repeats` "
@@ -82,6 +82,13 @@ def _too_small(sample: Sample, j: int, remedy: str) -> DataError:
 
 
 def _own_folds(sample: Sample, source: Source, folds: Any) -> Ints:
+    if isinstance(folds, list | tuple) and any(
+        np.iterable(f) and not isinstance(f, str) for f in folds[:1]
+    ):
+        raise OptionError(
+            "`folds` takes one label per row, not pairs of training and test rows. Make an array "
+            "that holds k at the rows of the k-th test set."
+        )
     aligned = source.align(folds, "folds")
     if aligned.ndim != 1:
         raise OptionError("`folds` must have one label per row. Pass a single column.")

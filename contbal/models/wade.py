@@ -59,6 +59,7 @@ class WADE(Model):
         weights: Any = None,
         cluster: Any = None,
         missing: str = "drop",
+        **misspelt: Any,
     ) -> "WADE":
         """Build a model of the effect of one more unit of a treatment, from a formula and data.
 
@@ -88,7 +89,7 @@ class WADE(Model):
         ['d']
         """
         return super().from_formula(
-            formula, data, weights=weights, cluster=cluster, missing=missing
+            formula, data, weights=weights, cluster=cluster, missing=missing, **misspelt
         )
 
     def fit(
@@ -122,8 +123,8 @@ class WADE(Model):
             The seed of the splits and learners.
         variance_floor : float, optional
             The least fitted variance of the outcome, in its squared units. By default it is 5%
-            of the mean squared residual for "forest" and your own learners, and 0.1% for "auto",
-            "linear" and "lightgbm", whose variances are cushioned first.
+            of the mean squared residual for "forest", and 0.1% for other learners, whose
+            variances are cushioned first. Rows on the floor are not debiased.
         nuisance : DataFrame, optional
             Your own out-of-fold predictions, in columns named "treatment_mean", "outcome_mean",
             "response", "variance", "treatment_variance" or "slope". What it lacks is fitted.

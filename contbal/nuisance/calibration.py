@@ -14,6 +14,7 @@ from contbal.learners.task import Fit
 # The mean of a squared normal over its median.
 _NORMAL_TAILS = 2.2
 _LARGEST_CUSHION = 0.3
+_SHARES_OF_CONSTANT = (0.001, 0.01, 0.03, 0.1, 0.2, 0.4, 0.6, 0.8, 0.9, 1.0)
 # Below this many rows the guards tighten faster, since one row can then sink the denominator.
 _FEW_ROWS = 400
 
@@ -43,6 +44,22 @@ def calibrate(variance: Fit, squares: Floats, weights: Floats | None, leverage: 
         wanted = shares @ ratios
         scale = np.clip(scale, wanted, wanted + np.linalg.norm(shares * (ratios - wanted)))
     return Fit(scale * test, lambda: scale * train, variance.members)
+
+
+def temper(variance: Fit, squares: Floats, weights: Floats | None) -> Fit:
+    """Mix a variance with a constant, in the share that best predicts the squares out of sample.
+
+    A learner made for means overfits squares, and can predict a variance of zero or less.
+    """
+    mean = float(np.average(squares, weights=weights))
+    positive = Fit(np.maximum(variance.test, 0), lambda: np.maximum(variance.train, 0))
+
+    def loss(share: float) -> float:
+        mixed = share * mean + (1 - share) * positive.train
+        return float(np.average(squares / mixed + np.log(mixed), weights=weights))
+
+    share = min(_SHARES_OF_CONSTANT, key=loss)
+    return positive.rescaled(share * mean, 1 - share)
 
 
 def _cushioned(variance: Fit, squares: Floats, weights: Floats) -> tuple[Floats, Floats]:

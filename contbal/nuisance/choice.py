@@ -24,7 +24,7 @@ class Method:
         Whether it can tell that there is nothing left to learn, and so may fit later means as
         corrections to earlier ones.
     calibrated : bool
-        Whether its variances go through `calibration.calibrate`.
+        Whether its variances go through `calibration`. The paper's forests' do not.
     """
 
     name: str
@@ -36,7 +36,7 @@ class Method:
 
 
 AUTO = Method("auto", fit_stack, pilot=True, corrects=True, calibrated=True)
-_NAMED = {
+NAMED = {
     "auto": AUTO,
     "linear": Method("linear", fit_linear, calibrated=True),
     "lightgbm": Method("lightgbm", fit_lightgbm, pilot=True, calibrated=True),
@@ -55,13 +55,16 @@ def choose(learner: Any, names: tuple[str, ...] = NUISANCE_NAMES) -> dict[str, M
 
 def _method(learner: Any) -> Method:
     if isinstance(learner, str):
-        return _NAMED[check_choice(learner, _NAMED, "learner")]
+        return NAMED[check_choice(learner, NAMED, "learner")]
     if isinstance(learner, type):
         raise OptionError(f"the learner is a class. Pass an instance: {learner.__name__}().")
-    if not (hasattr(learner, "fit") and hasattr(learner, "predict")):
+    # Some ensembles show `predict` only once they are fitted.
+    if not all(
+        hasattr(learner, name) or hasattr(type(learner), name) for name in ("fit", "predict")
+    ):
         raise OptionError(
             f"the learner {learner!r} has no `fit` and `predict`. Pass a scikit-learn estimator, "
-            f"a dict of learners by nuisance name, or one of {', '.join(map(repr, _NAMED))}."
+            f"a dict of learners by nuisance name, or one of {', '.join(map(repr, NAMED))}."
         )
     estimator = Estimator(learner)
-    return Method(estimator.name, estimator, takes_weights=estimator.takes_weights)
+    return Method(estimator.name, estimator, calibrated=True, takes_weights=estimator.takes_weights)

@@ -45,7 +45,13 @@ def assign(
     """Return a random fold label from 0 to k − 1 for each of n rows."""
     if clusters is not None:
         _, codes = np.unique(clusters, return_inverse=True)
-        return assign(int(codes.max()) + 1, k, rng, None)[codes]
+        # A cluster counts under the rarest value in it, so that a few treated ones are spread.
+        rarest = None
+        if strata is not None:
+            rank = np.argsort(np.argsort(np.bincount(strata), kind="stable"))
+            rarest = np.full(codes.max() + 1, len(rank))
+            np.minimum.at(rarest, codes, rank[strata])
+        return assign(int(codes.max()) + 1, k, rng, None, rarest)[codes]
     order = rng.permutation(n)
     if strata is not None:
         order = order[np.argsort(strata[order], kind="stable")]

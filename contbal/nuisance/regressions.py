@@ -8,7 +8,7 @@ from contbal._typing import Floats
 from contbal.learners.features import FoldFeatures
 from contbal.learners.stack import least_squares_shares
 from contbal.learners.task import Fit
-from contbal.nuisance.calibration import calibrate
+from contbal.nuisance.calibration import calibrate, temper
 from contbal.nuisance.choice import Method
 from contbal.nuisance.fold_fit import FoldFit
 from contbal.nuisance.pilot import pilot_effect
@@ -70,8 +70,7 @@ class Regressions(FoldFit):
 
     def variance_by_dose(self) -> Fit:
         """Fit σ²(D, X): (Y − μ)² on D and X."""
-        features = self.dose_and_controls
-        fit = self.regress("variance", self._squares, kind="variance", features=features)
+        fit = self._regress_squares("variance", self._squares, self.dose_and_controls)
         return self._invertible("variance_by_dose", fit)
 
     def weighted_treatment_mean(self) -> Fit:
@@ -102,7 +101,7 @@ class Regressions(FoldFit):
             e = self["treatment_mean"]
             fit = Fit((e.test - low) * (high - e.test), lambda: (e.train - low) * (high - e.train))
         else:
-            fit = self.regress("treatment_variance", squares, kind="variance")
+            fit = self._regress_squares("treatment_variance", squares, self.controls)
         return self.floored("treatment_variance", fit, floor)
 
     def slope(self) -> Fit:
@@ -167,6 +166,14 @@ class Regressions(FoldFit):
         )
         return fit.rescaled(shift, scale)
 
+    def _regress_squares(self, nuisance: str, squares: Floats, features: FoldFeatures) -> Fit:
+        method = self._method(nuisance)
+        fit = self.regress(nuisance, squares, kind="variance", features=features)
+        # The default learner has a constant among its own members.
+        if method.calibrated and not method.corrects and squares.any():
+            return temper(fit, squares, self.weights)
+        return fit
+
     def _invertible(self, regression: str, fit: Fit, *, by_leverage: bool = True) -> Fit:
         """Calibrate a variance of the outcome, if its learner asks for that, and floor it."""
         floor = self.floor_for(self._squares, repr(self.plan.sample.outcome_name))
@@ -186,7 +193,7 @@ class Regressions(FoldFit):
 
     @cached_property
     def _variance_by_controls(self) -> Fit:
-        return self.regress("variance", self._squares, kind="variance")
+        return self._regress_squares("variance", self._squares, self.controls)
 
     @cached_property
     def _dose(self) -> Fit:

@@ -58,6 +58,8 @@ class Arms:
     propensities: Floats
     means: Floats
     variances: Floats | None = None
+    # The rows whose own arm's variance sits on its floor.
+    on_floor: Bools | bool = False
 
     @classmethod
     def read(cls, sample: Sample, nuisance: Nuisance) -> "Arms":
@@ -68,7 +70,9 @@ class Arms:
 
         general = arm_column("variance", sample.arms[0]) in nuisance
         variances = matrix("variance") if general else None
-        return cls(matrix("treatment_mean"), matrix("response"), variances)
+        return cls(
+            matrix("treatment_mean"), matrix("response"), variances, on_own_floor(sample, nuisance)
+        )
 
 
 def arm_column(nuisance: str, arm: str) -> str:

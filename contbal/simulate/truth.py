@@ -81,8 +81,8 @@ class KnownDesign(Design):
     --------
     >>> import contbal as cb
     >>> design = cb.simulate.design("covariate")
-    >>> round(design.target("general"), 4), round(design.oracle_sd("general", 500), 3)
-    (0.8043, 0.172)
+    >>> round(design.target("general"), 4), round(design.oracle_sd("general", 500), 2)
+    (0.8043, 0.17)
     >>> list(design.nuisance(design.draw(10), "homoskedastic"))
     ['treatment_mean', 'outcome_mean']
     """

@@ -119,8 +119,8 @@ def scaling():
     for n, p, estimands in [*((n, p, one) for n, p in sizes), (10**6, 20, ESTIMANDS)]:
         seconds, peak, before = in_new_process(code.format((n, p, estimands)))
         print(
-            f"n={n:>9,} p={p:<3} estimands={len(estimands)}  {seconds:6.2f} s  peak {peak:5.0f} MB, "
-            f"of which {peak - before:.0f} for the data and fit",
+            f"n={n:>9,} p={p:<3} estimands={len(estimands)}  {seconds:6.2f} s  "
+            f"peak {peak:5.0f} MB, of which {peak - before:.0f} for the data and fit",
             flush=True,
         )
 

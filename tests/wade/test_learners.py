@@ -6,8 +6,10 @@ from typing import ClassVar
 import numpy as np
 import pandas as pd
 import pytest
+from lightgbm import LGBMRegressor
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.dummy import DummyRegressor
+from sklearn.ensemble import StackingRegressor, VotingRegressor
 from sklearn.linear_model import LinearRegression, LogisticRegression, Ridge
 from sklearn.model_selection import GridSearchCV
 from sklearn.neighbors import KNeighborsRegressor
@@ -57,7 +59,7 @@ def test_each_named_learner_finds_a_linear_effect_for_every_estimand(learner):
 
 def test_the_variance_is_fitted_to_out_of_sample_residuals(calls):
     MODEL.fit("covariate", learner={"response": Spy(), "variance": Spy()}, folds=2, repeats=1)
-    squares = [y for x, y, _ in calls if x.shape[1] == 3]
+    squares = [y for x, y, _ in calls if x.shape == (200, 3)]
     assert len(squares) == 2
     assert min(y.mean() for y in squares) > 0.5 * DATA.y.var()
 
@@ -131,6 +133,7 @@ class Broken(DummyRegressor):
         (MODEL, {"folds": [0] * 400}, "two labels"),
         (MODEL, {"folds": [0, 1] * 200, "repeats": 3}, "fixes one"),
         (MODEL, {"folds": [0] * 397 + [1] * 3}, "too few rows"),
+        (MODEL, {"folds": [([0, 1], [2]), ([2], [0, 1])]}, "one label per row"),
         (MODEL, {"repeats": 0}, "positive whole number"),
         (MODEL, {"rng": -1}, "from 0 up"),
         (MODEL, {"variance_floor": 0}, "positive number"),
@@ -195,7 +198,7 @@ def test_a_barely_positive_denominator_never_gets_stars():
 
 
 def test_a_variance_that_is_far_too_large_draws_a_warning():
-    with pytest.warns(cb.NoiseWarning, match="too small"):
+    with pytest.warns(cb.NoiseWarning, match="too short"):
         MODEL.fit("general", nuisance=with_variance(5))
 
 
@@ -215,3 +218,41 @@ def test_a_missing_openmp_library_says_what_to_install(monkeypatch):
     monkeypatch.setattr(builtins, "__import__", without_openmp)
     with pytest.raises(cb.LearnerError, match="brew install libomp"):
         MODEL.fit(repeats=1)
+
+
+@pytest.mark.parametrize("estimand", ["covariate", "covariate-robust", "general"])
+def test_a_floor_above_every_variance_gives_the_homoskedastic_estimate_and_error(estimand):
+    options = {"learner": "linear", "repeats": 1}
+    plain, floored = MODEL.fit(**options), MODEL.fit(estimand, variance_floor=1e3, **options)
+    assert floored.params["d"] == pytest.approx(plain.params["d"])
+    assert floored.bse["d"] == pytest.approx(plain.bse["d"])
+
+
+def test_a_floor_above_every_variance_leaves_the_arms_contrasts_as_under_homoskedasticity():
+    model = cb.overlap("y ~ arm | x1 + x2", DATA.assign(arm=pd.qcut(DATA.d, 3, labels=[*"abc"])))
+    plain = model.fit(learner="linear", repeats=1)
+    floored = model.fit("general", learner="linear", repeats=1, variance_floor=1e3)
+    np.testing.assert_allclose([floored.params, floored.bse], [plain.params, plain.bse])
+
+
+def test_a_learner_that_overfits_squares_still_serves_every_estimand(capfd):
+    model = cb.wade("y ~ d | .", confounded(1000))
+    fits = model.compare(
+        ESTIMANDS, learner=LGBMRegressor(n_estimators=60), repeats=1, progress=False
+    )
+    assert list(fits) == ESTIMANDS
+    np.testing.assert_allclose(fits.params, 1, atol=0.2)
+    assert capfd.readouterr().out == ""
+
+
+@pytest.mark.parametrize("ensemble", [StackingRegressor, VotingRegressor])
+def test_scikit_learns_ensembles_are_learners_and_take_weights(ensemble):
+    model = cb.wade("y ~ d | .", DATA, weights=np.exp(0.5 * DATA.x2))
+    bare, inside = (model.fit(learner=x, repeats=1) for x in (Ridge(), ensemble([("a", Ridge())])))
+    assert inside.params["d"] == pytest.approx(bare.params["d"], abs=0.02)
+
+
+@pytest.mark.parametrize("build", [cb.wade, cb.gps, cb.overlap])
+def test_a_misspelt_option_of_a_model_gets_the_near_match(build):
+    with pytest.raises(cb.OptionError, match="Did you mean 'cluster'"):
+        build("y ~ d | x1", DATA, clusters="x2")

@@ -16,7 +16,7 @@ from contbal.estimands import ESTIMANDS
 from contbal.exceptions import OptionError, did_you_mean
 from contbal.formula import Sample
 from contbal.nuisance.arms import ARM_NUISANCES, ArmRegressions
-from contbal.nuisance.choice import _NAMED, Method, choose
+from contbal.nuisance.choice import NAMED, Method, choose
 from contbal.nuisance.crossfit import Split, crossfit, select
 from contbal.nuisance.fold_fit import Plan
 from contbal.nuisance.regressions import Regressions
@@ -94,13 +94,13 @@ class Refits:
             return choose(self.learner, names)
         learners = self.fit._settings.learners
         needed = [learners[name] for name in self._regressions]
-        if unknown := [name for name in needed if name not in _NAMED]:
+        if unknown := [name for name in needed if name not in NAMED]:
             made = "your own predictions" if "supplied" in unknown else f"your own {unknown[0]}"
             raise OptionError(
                 f"a benchmark fits the model again, but this result was made with {made} and "
                 "keeps no learner. Pass one, as in sensitivity(benchmark=..., learner=...)."
             )
-        known = {n.partition("[")[0]: name for n, name in learners.items() if name in _NAMED}
+        known = {n.partition("[")[0]: name for n, name in learners.items() if name in NAMED}
         return choose(known, names)
 
     @cached_property
