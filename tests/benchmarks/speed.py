@@ -2,7 +2,7 @@
 
     python -m tests.benchmarks.speed [STUDY ...]
 
-Run it on an idle machine. Each time is the least of a few runs, taken in turn with the peer's.
+Run it on an idle machine. Short times are the lesser of two runs, in turn with the peer's.
 """
 
 import argparse
@@ -61,7 +61,7 @@ def in_turn(runs, *calls):
 def race(n, shape):
     data = draw(n, shape=shape)
     (one, estimate), (peer, theirs), (five, _) = in_turn(
-        3 if n < 100_000 else 1,
+        2 if n < 100_000 else 1,
         lambda: ours(data),
         lambda: doubleml(data),
         lambda: ours(data, ESTIMANDS),
@@ -80,8 +80,7 @@ def small():
 
 
 def million():
-    for shape in ("smooth", "mixed", "rough"):
-        race(1_000_000, shape)
+    race(1_000_000, "mixed")
 
 
 def lottery():
@@ -115,7 +114,7 @@ def footprint(n, p, estimands):
 
 def scaling():
     one, code = ESTIMANDS[:1], "from tests.benchmarks.speed import footprint; footprint{}"
-    sizes = [(2000, 20), (2000, 200), (20_000, 20), (100_000, 20), (100_000, 200), (10**6, 20)]
+    sizes = [(2000, 20), (2000, 200), (20_000, 20), (20_000, 200), (100_000, 20), (10**6, 20)]
     for n, p, estimands in [*((n, p, one) for n, p in sizes), (10**6, 20, ESTIMANDS)]:
         seconds, peak, before = in_new_process(code.format((n, p, estimands)))
         print(
