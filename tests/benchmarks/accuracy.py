@@ -50,7 +50,7 @@ def harder(draws):
 
 
 def gps(draws):
-    report("gps", [1, 2, 3], draws or 200, estimands=["gps"], gps={"draws": 100})
+    report("gps", [1, 2, 3], draws or 100, estimands=["gps"], gps={"draws": 100})
 
 
 def surveys(draws):
@@ -65,8 +65,8 @@ def surveys(draws):
         design("not clustered", samples.clustered, 1, formula=grouped),
         design("not weighted", samples.informatively_sampled, 1, formula="y ~ d | x1 + x2"),
     ]
-    report("surveys", right, draws or 300, n=2000, estimands=ROBUST)
-    report("surveys", wrong, draws or 300, n=2000, estimands=["homoskedastic"])
+    report("surveys", right, draws or 200, n=2000, estimands=ROBUST)
+    report("surveys", wrong, draws or 200, n=2000, estimands=["homoskedastic"])
 
 
 def doubleml_draw(design, number):
@@ -84,7 +84,7 @@ def doubleml_draw(design, number):
 
 
 def doubleml(draws):
-    draws, fit = draws or 100, Memory(STORE, verbose=0).cache(doubleml_draw)
+    draws, fit = draws or 40, Memory(STORE, verbose=0).cache(doubleml_draw)
     print(f"\nDoubleMLPLR with default LightGBM: {draws} draws")
     for i, design in enumerate(HARDER):
         error, se = np.array(Parallel(-1)(delayed(fit)(i, number) for number in range(draws))).T

@@ -10,6 +10,7 @@ import subprocess
 import sys
 import time
 import warnings
+from pathlib import Path
 
 import numpy as np
 
@@ -101,10 +102,10 @@ def in_new_process(code):
 
 def footprint(n, p, estimands):
     """Print a fit's time, the process's peak memory in MB, and its memory before the data."""
-    import resource
 
     def peak():
-        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+        # Not getrusage, whose peak a new process inherits from its parent. This needs Linux.
+        return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 1024
 
     ours(draw(300))
     before, data = peak(), draw(n, p)

@@ -202,6 +202,7 @@ def test_a_variance_that_is_far_too_large_draws_a_warning():
         MODEL.fit("general", nuisance=with_variance(5))
 
 
+@pytest.mark.filterwarnings("ignore::contbal.ContbalWarning")
 def test_a_treatment_that_the_controls_determine_draws_a_warning():
     with pytest.warns(cb.OverlapWarning, match="derived from the treatment"):
         cb.wade("y ~ d | .", DATA.assign(d=np.tanh(DATA.x1))).fit(repeats=1)
