@@ -119,8 +119,10 @@ def test_repeated_splits_follow_the_median_rule(data, fit):
 
 
 @settings(max_examples=10)
-@given(origin=st.floats(-1e5, 1e5), unit=st.floats(1e-3, 1e3))
-def test_the_fitted_line_ignores_the_moderators_order_origin_and_unit(fit, origin, unit):
+@given(shift=st.floats(-1e5, 1e5), unit=st.floats(1e-3, 1e3))
+def test_the_fitted_line_ignores_the_moderators_order_origin_and_unit(fit, shift, unit):
+    # Much further from its origin, rounding swamps the line's variance and t_test refuses it.
+    origin = shift * unit
     plain, moved = fit.project("age + male"), fit.project("male + I(origin - unit * age)")
     ours, theirs = plain.t_test([1, 50, 1]), moved.t_test([1, 1, origin - unit * 50])
     assert ours.effect == pytest.approx(theirs.effect, rel=1e-6)
