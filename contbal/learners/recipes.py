@@ -5,6 +5,7 @@ import numpy as np
 from contbal._parallel import stop_if_abandoned
 from contbal._typing import Floats, Ints
 from contbal.learners.boosting import QUIET_AND_REPEATABLE, import_lightgbm
+from contbal.learners.least_squares import LeastSquares
 from contbal.learners.refit import by_refitting, in_data_order
 from contbal.learners.task import Fit, Task
 
@@ -21,36 +22,33 @@ def fit_linear(task: Task) -> Fit:
 
     def fit_predict(positions: Ints, new: Ints) -> Floats:
         rows, target, weights = in_data_order(task, positions)
-        root = np.ones(len(rows)) if weights is None else np.sqrt(weights)
-        x, x_new = (np.vstack([np.ones(len(r)), whole.z(r)]).T for r in (rows, new))
-        inverse = np.linalg.pinv(x * root[:, None], rcond=1e-10) * root
+        model = LeastSquares(whole.z(rows), np.ones(len(rows)) if weights is None else weights)
         if task.kind != "variance" or target.max() == 0:
-            return x_new @ (inverse @ target)
+            return model.predict(target, whole.z(new))
         scale = target.mean()
-        coefficients = _log_linear(x, inverse, target / scale + 1e-3, root**2)
-        index = x @ coefficients
-        return scale * np.exp(np.clip(x_new @ coefficients, index.min(), index.max()))
+        index = _log_linear(model, target / scale + 1e-3)
+        return scale * np.exp(np.clip(model.predict(index, whole.z(new)), index.min(), index.max()))
 
     return by_refitting(task, fit_predict)
 
 
-def _log_linear(x: Floats, inverse: Floats, target: Floats, weights: Floats) -> Floats:
-    """Fit a gamma regression by Fisher scoring, halving any step that raises the loss."""
+def _log_linear(model: LeastSquares, target: Floats) -> Floats:
+    """Return a gamma regression's index by Fisher scoring, halving steps that raise the loss."""
 
-    def loss(coefficients: Floats) -> float:
-        index = np.clip(x @ coefficients, -30, 30)
-        return weights @ (target * np.exp(-index) + index) / weights.sum()
+    def loss(index: Floats) -> float:
+        index = np.clip(index, -30, 30)
+        return model.shares @ (target * np.exp(-index) + index)
 
-    coefficients = np.zeros(x.shape[1])
+    index = np.zeros(len(target))
     for _ in range(25):
-        step = inverse @ (target * np.exp(-np.clip(x @ coefficients, -30, 30)) - 1)
-        before = loss(coefficients)
-        while (after := loss(coefficients + step)) > before and np.abs(step).max() > 1e-8:
+        step = model.fitted(target * np.exp(-np.clip(index, -30, 30)) - 1)
+        before = loss(index)
+        while (after := loss(index + step)) > before and np.abs(step).max() > 1e-8:
             step /= 2
-        coefficients = coefficients + step
+        index = index + step
         if before - after < 1e-6:
             break
-    return coefficients
+    return index
 
 
 def fit_lightgbm(task: Task) -> Fit:
