@@ -140,6 +140,22 @@ def test_narrow_and_wide_first_stages_equal_least_squares_when_dummies_vanish(co
         np.testing.assert_allclose(ours[w > 0], plain[w > 0], atol=1e-8)
 
 
+@pytest.mark.parametrize(("rows", "clusters"), [(3000, None), (600, np.arange(600) % 30)])
+def test_a_wide_first_stage_equals_least_squares_in_bounded_steps(rows, clusters, monkeypatch):
+    rng, steps = np.random.default_rng(0), []
+    x = rng.normal(size=(rows, 180))
+    if clusters is not None:
+        x = x / 100 + rng.normal(size=(30, 180))[clusters]
+    y, weights = rng.normal(size=rows), np.array([counts(rows, clusters, 0, i) for i in range(2)])
+    monkeypatch.setattr("contbal.gps_model.regression.stop_if_abandoned", lambda: steps.append(1))
+    fitted = fitted_values(orthonormal(x, np.full(rows, 1 / rows)), y[None], weights / rows)
+    assert len(steps) < 70
+    x = np.c_[np.ones(rows), x]
+    for w, ours in zip(weights, fitted[:, 0], strict=True):
+        plain = x @ np.linalg.lstsq(x * np.sqrt(w)[:, None], y * np.sqrt(w), rcond=None)[0]
+        np.testing.assert_allclose(ours[w > 0], plain[w > 0], atol=1e-6)
+
+
 def test_without_controls_a_normal_score_gives_a_quartic_in_the_dose(data):
     quartic = np.polynomial.Polynomial.fit(data["d"], data["y"], 4)
     result = fit(data, "y ~ d | 1", density="normal")

@@ -10,8 +10,10 @@ from contbal._typing import Floats
 
 _COLLINEAR = 1e-10
 _TOLERANCE = 1e-11
-# Gram matrices cost p² a row. Beyond this many columns a target, iterating on the rows is cheaper.
+# Up to this many columns a target, it pays to form all the Gram matrices from shared products.
 _WIDEST_GRAM = 32
+# Factorising one Gram matrix costs about as much as a step on the rows for every so many columns.
+_COLUMNS_A_STEP = 6
 _BLOCK_CELLS = 2**17
 
 
@@ -47,10 +49,31 @@ def fitted_values(basis: Floats, targets: Floats, weights: Floats) -> Floats:
     def project(values: Floats) -> Floats:
         return ((values * weights[:, None]).reshape(b * k, n) @ basis.T).reshape(b, k, p)
 
-    if p > _WIDEST_GRAM * k:
-        return predict(_solve(lambda v: project(predict(v)), project(targets)))
-    grams = _grams(basis, weights)
-    return predict(_solve(lambda v: v @ grams, project(targets)))
+    right = project(targets)
+    if p <= _WIDEST_GRAM * k:
+        grams = _grams(basis, weights)
+        return predict(_solve(lambda v: v @ grams, right, 100 + 20 * p))
+    # Iterating can take thousands of steps when a resample lacks the clusters that fix a control.
+    # It gets the time of the direct solution, and none if that is too little for the first draw.
+    steps = p // (_COLUMNS_A_STEP * k)
+    if np.isnan(_solve(lambda v: (v @ basis * weights[0]) @ basis.T, right[0], steps)).any():
+        steps = 0
+    solution = _solve(lambda v: project(predict(v)), right, steps)
+    for i in np.flatnonzero(np.isnan(solution).any(axis=(1, 2))):
+        stop_if_abandoned()
+        solution[i] = _solve_directly(basis, weights[i], right[i])
+    return predict(solution)
+
+
+def _solve_directly(basis: Floats, weights: Floats, right: Floats) -> Floats:
+    """Solve one resample's normal equations, leaving out the columns that it makes redundant."""
+    drawn = np.flatnonzero(weights)
+    scaled = basis.take(drawn, axis=1)
+    scaled *= np.sqrt(weights[drawn])
+    factor, order, rank, _ = linalg.lapack.dpstrf(scaled @ scaled.T, tol=_TOLERANCE)
+    kept, solution = order[:rank] - 1, np.zeros_like(right)
+    solution[:, kept] = linalg.cho_solve((factor[:rank, :rank], False), right[:, kept].T).T
+    return solution
 
 
 def _grams(basis: Floats, weights: Floats) -> Floats:
@@ -67,7 +90,7 @@ def _grams(basis: Floats, weights: Floats) -> Floats:
     return grams
 
 
-def _solve(times_gram: Callable[[Floats], Floats], right: Floats) -> Floats:
+def _solve(times_gram: Callable[[Floats], Floats], right: Floats, steps: int) -> Floats:
     """Solve many normal equations by conjugate gradients; NaN where they don't converge.
 
     A resample's Gram matrix is near the identity, so few steps are needed. It is singular when a
@@ -75,7 +98,7 @@ def _solve(times_gram: Callable[[Floats], Floats], right: Floats) -> Floats:
     """
     solution, residual, direction = np.zeros_like(right), right.copy(), right.copy()
     size = np.sum(residual**2, axis=-1, keepdims=True)
-    for _ in range(100 + 20 * right.shape[-1]):
+    for _ in range(steps):
         active = size > _TOLERANCE**2
         if not active.any():
             break
