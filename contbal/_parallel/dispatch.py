@@ -9,7 +9,7 @@ from contbal._parallel.cluster import inside_worker, on_cluster
 from contbal._parallel.limits import one_blas_thread
 from contbal._parallel.processes import on_backend
 from contbal._parallel.progress import Progress
-from contbal._parallel.task import Finished, current, stop_if_abandoned
+from contbal._parallel.task import Finished, current, stop_if_abandoned, with_callers_settings
 from contbal._parallel.threads import on_threads
 from contbal.exceptions import OptionError
 
@@ -32,8 +32,8 @@ def run_tasks(
 
     Each task has one BLAS and OpenMP thread, so the numbers do not depend on where it runs.
     `n_jobs=1` is this thread, whatever the backend; None is what `joblib.parallel_config` says, or
-    else every core. With `progress=None` a bar appears once the work has lasted two seconds. The
-    first error, Ctrl-C or closing the generator stops the other tasks.
+    else every core. With `progress=None` a bar appears in a terminal or a notebook, once the work
+    has lasted two seconds. The first error, Ctrl-C or closing the generator stops the other tasks.
     """
     check_n_jobs(n_jobs)
     if not len(items):
@@ -67,6 +67,7 @@ def _start(
 ) -> Finished:
     if n_jobs != 1 and not current.in_worker:
         backend, jobs = _configured(n_jobs, prefer)
+        function = with_callers_settings(function)
         if _is(backend, "dask"):
             if jobs != 1 and not inside_worker():
                 return on_cluster(backend, function, shared, items, jobs)

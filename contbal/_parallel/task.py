@@ -1,8 +1,10 @@
 """What surrounds one task, wherever it runs."""
 
+import sys
 import threading
 from collections.abc import Callable, Generator, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 from contbal._parallel.limits import one_blas_thread
@@ -45,6 +47,19 @@ def as_worker(*signals: Signal) -> Iterator[None]:
             yield
     finally:
         current.signals, current.in_worker = before
+
+
+def with_callers_settings(function: Callable) -> Callable:
+    """Take scikit-learn's configuration along: each thread and process has one of its own."""
+    get_config = getattr(sys.modules.get("sklearn"), "get_config", None)
+    return function if get_config is None else partial(_configured, get_config(), function)
+
+
+def _configured(config: dict[str, Any], function: Callable, shared: Any, item: Any) -> Any:
+    from sklearn import config_context
+
+    with config_context(**config):
+        return function(shared, item)
 
 
 def cannot_send(error: BaseException) -> OptionError:

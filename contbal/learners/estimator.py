@@ -7,6 +7,7 @@ import numpy as np
 
 from contbal._typing import Floats, Ints
 from contbal.exceptions import LearnerError
+from contbal.learners.cloning import fit_clone, last_step, takes_weights
 from contbal.learners.refit import by_refitting, in_data_order
 from contbal.learners.task import Fit, Task
 
@@ -39,32 +40,24 @@ class Estimator:
     @property
     def name(self) -> str:
         """The estimator's class, or that of a pipeline's last step."""
-        return type(_last_step(self.template)[1]).__name__
+        return type(last_step(self.template)).__name__
 
     @property
     def takes_weights(self) -> bool:
         """Whether sample weights can reach the estimator."""
-        return _weight_keyword(self.template) is not None
+        return takes_weights(self.template)
 
     def _fit_predict(
         self, task: Task, x: Floats, target: Floats, weights: Floats | None, x_new: Floats
     ) -> Floats:
-        from sklearn.base import clone
-
-        model = clone(self.template, safe=False)
-        if hasattr(model, "get_params"):
-            model.set_params(**_repeatable(model, task.seed))
-        options = {}
-        if weights is not None:
-            if (keyword := _weight_keyword(model)) is None:
-                raise LearnerError(
-                    f"{self.name} takes no sample weights, and the regression for {task.name!r} "
-                    'needs them (the "general" estimand and sampling weights do). Use a learner '
-                    'whose fit has `sample_weight`, such as "auto" or "forest".'
-                )
-            options[keyword] = weights
-        if not _is_classifier(model):
-            model.fit(x, target, **options)
+        if weights is not None and not self.takes_weights:
+            raise LearnerError(
+                f"{self.name} takes no sample weights, and the regression for {task.name!r} "
+                'needs them (the "general" estimand and sampling weights do). Use a learner '
+                'whose fit has `sample_weight`, such as "auto" or "forest".'
+            )
+        if not _is_classifier(self.template):
+            model = fit_clone(self.template, x, target, weights, task.seed)
             return np.asarray(model.predict(x_new), dtype=float).reshape(len(x_new))
         if task.kind != "probability":
             raise LearnerError(
@@ -72,14 +65,14 @@ class Estimator:
                 "two values. Give the classifier only to the nuisance that does, as in "
                 'learner={"treatment_mean": classifier}.'
             )
-        if not hasattr(model, "predict_proba"):
+        if not hasattr(self.template, "predict_proba"):
             raise LearnerError(
                 f"{self.name} gives labels but no probabilities. Use a classifier with "
                 "`predict_proba`, or wrap this one in CalibratedClassifierCV."
             )
         if target.min() == target.max():
             return np.full(len(x_new), target[0])
-        model.fit(x, target.astype(int), **options)
+        model = fit_clone(self.template, x, target.astype(int), weights, task.seed)
         return np.asarray(model.predict_proba(x_new), dtype=float)[:, 1]
 
 
@@ -89,43 +82,3 @@ def _is_classifier(model: Any) -> bool:
     if hasattr(model, "__sklearn_tags__"):
         return bool(is_classifier(model))
     return hasattr(model, "predict_proba")
-
-
-def _repeatable(model: Any, seed: int) -> dict[str, int]:
-    """Return the settings, among those left unset, that make a fit seeded, serial and quiet."""
-    parameters = model.get_params()
-    settings = {}
-    for key in (key for key, value in parameters.items() if value is None):
-        owner, _, name = key.rpartition("__")
-        # In scikit-learn an unset n_jobs is one thread; in LightGBM and XGBoost it is every core.
-        foreign = not type(parameters.get(owner, model)).__module__.startswith("sklearn")
-        if name == "random_state" or (name == "n_jobs" and foreign):
-            settings[key] = seed % 2**31 if name == "random_state" else 1
-    if type(_last_step(model)[1]).__module__.startswith("lightgbm"):
-        prefix = _last_step(model)[0]
-        if not {f"{prefix}verbose", f"{prefix}verbosity"} & set(parameters):
-            settings[f"{prefix}verbose"] = -1
-    return settings
-
-
-def _last_step(model: Any) -> tuple[str, Any]:
-    """Return the prefix that routes a fit argument to a pipeline's last step, and that step."""
-    if not hasattr(model, "steps"):
-        return "", model
-    name, step = model.steps[-1]
-    prefix, last = _last_step(step)
-    return f"{name}__{prefix}", last
-
-
-def _weight_keyword(model: Any) -> str | None:
-    from sklearn.utils.validation import has_fit_parameter
-
-    prefix, last = _last_step(model)
-    if has_fit_parameter(last, "sample_weight"):
-        return f"{prefix}sample_weight"
-    # Searches, ensembles and other wrappers pass their fit arguments on to what they wrap.
-    wrapped = [getattr(last, name, None) for name in ("estimator", "regressor")]
-    members = [member for _, member in getattr(last, "estimators", ())]
-    keywords = {_weight_keyword(each) for each in (*wrapped, *members) if each is not None}
-    inner = keywords.pop() if len(keywords) == 1 else None
-    return None if inner is None else prefix + inner
