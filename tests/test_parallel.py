@@ -254,10 +254,19 @@ def test_ctrl_c_stops_a_long_fit_and_leaves_no_thread():
 
 
 @pytest.mark.parametrize(
-    ("show", "seconds", "shown"),
-    [(None, 0, False), (None, 0.7, True), (True, 0, True), (False, 0.7, False)],
+    ("show", "seconds", "terminal", "shown"),
+    [
+        (None, 0, True, False),
+        (None, 0.7, True, True),
+        (None, 0.7, False, False),
+        (True, 0, False, True),
+        (False, 0.7, True, False),
+    ],
 )
-def test_the_bar_appears_on_slow_work_or_on_request(capsys, monkeypatch, show, seconds, shown):
+def test_the_bar_appears_on_slow_work_in_a_terminal_or_on_request(
+    capsys, monkeypatch, show, seconds, terminal, shown
+):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
     monkeypatch.setattr(progress, "SECONDS_BEFORE_BAR", 0.3)
     list(run(lambda *_: time.sleep(seconds), range(2), progress=show))
     out, err = capsys.readouterr()

@@ -1,5 +1,6 @@
 """A progress bar that costs nothing until it is shown."""
 
+import sys
 import threading
 from functools import cache
 from importlib.util import find_spec
@@ -18,7 +19,7 @@ class Progress:
         # A timer, since the first task alone may take minutes.
         self._timer = threading.Timer(SECONDS_BEFORE_BAR, self._show)
         self._timer.daemon = True
-        if show is None:
+        if show is None and _is_watched():
             self._timer.start()
         elif show:
             self._show()
@@ -44,6 +45,14 @@ class Progress:
                 self._bar = _bar_class()(
                     total=self._total, initial=self._done, desc=self._label, leave=False, miniters=1
                 )
+
+
+def _is_watched() -> bool:
+    """Tell whether standard error is a terminal or a notebook's cell, rather than a log."""
+    stream = sys.stderr
+    if type(stream).__module__.partition(".")[0] in ("ipykernel", "marimo"):
+        return True
+    return not getattr(stream, "closed", False) and getattr(stream, "isatty", bool)()
 
 
 @cache

@@ -140,7 +140,7 @@ class GPS(Model):
         n_jobs : int, optional
             How many batches to fit at once; by default, one per core. It never changes the numbers.
         progress : bool, optional
-            Whether to show a bar; by default, once the work has lasted two seconds.
+            Whether to show a bar; by default, in a terminal or a notebook after two seconds.
 
         Returns
         -------

@@ -65,7 +65,7 @@ def run(
     n_jobs : int, optional
         How many processes to use; by default, one per core. It never changes the numbers.
     progress : bool, optional
-        Whether to show a bar; by default, once the work has lasted two seconds.
+        Whether to show a bar; by default, in a terminal or a notebook after two seconds.
     **options
         `learner`, `folds`, `repeats` (here 1 by default) and `variance_floor` of `WADE.fit`.
 
