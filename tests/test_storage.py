@@ -10,13 +10,16 @@ import pickle
 import re
 import stat
 import threading
+import tracemalloc
 import warnings
 import zipfile
+from datetime import timedelta, timezone
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+from dateutil import tz
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from sklearn.linear_model import LinearRegression
@@ -387,6 +390,73 @@ def test_a_changed_byte_is_refused_or_changes_nothing(tmp_path, path):
 def test_a_file_that_breaks_the_format_is_refused_with_the_place(path, edit, reason):
     with pytest.raises(cb.FileError, match=reason):
         cb.load(edited(path, edit))
+
+
+def header_only(shape):
+    raw = io.BytesIO()
+    np.lib.format.write_array_header_1_0(
+        raw, {"descr": "<f8", "fortran_order": False, "shape": shape}
+    )
+    return raw.getvalue()
+
+
+@pytest.mark.parametrize("true_to_its_header", [False, True])
+@pytest.mark.parametrize(
+    "find",
+    [
+        lambda m: m["sample"]["outcome"],
+        lambda m: m["result"]["estimate"]["params"],
+        lambda m: m["source"]["arrays"]["array1"],
+        lambda m: "contbal.json",
+    ],
+)
+def test_a_false_or_swollen_member_is_refused_without_being_read(path, find, true_to_its_header):
+    parts = members(LATEST / "wade.contbal")
+    name = find(json.loads(parts["contbal.json"]))
+    start = header_only((2**21 if true_to_its_header else 10**13,))
+    parts[name] = (parts[name] if name == "contbal.json" else start) + b" " * 2**24
+    with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as archive:
+        for member, content in parts.items():
+            archive.writestr(member, content)
+    tracemalloc.start()
+    try:
+        with pytest.raises(cb.FileError, match="damaged"):
+            cb.load(path)
+        assert tracemalloc.get_traced_memory()[1] < 2**21
+    finally:
+        tracemalloc.stop()
+
+
+def test_a_file_larger_than_memory_is_refused(monkeypatch):
+    monkeypatch.setattr("contbal.results.storage.archive.memory_limit", lambda: 1000)
+    with pytest.raises(cb.FileError, match="too large to load"):
+        cb.load(LATEST / "wade.contbal")
+
+
+@pytest.mark.parametrize(
+    "zone",
+    [
+        "Asia/Kolkata",
+        tz.gettz("Australia/Sydney"),
+        tz.tzoffset("mine", -12_600),
+        tz.tzlocal(),
+        timezone(timedelta(hours=1), "CET"),
+    ],
+    ids=repr,
+)
+def test_clock_times_survive_saving_in_any_time_zone(zone, path):
+    when = pd.date_range("2021-01-01", periods=160, freq="55h", tz="UTC").tz_convert(zone)
+    data = make.survey().assign(when=when).set_axis(when)
+    cb.wade("earn ~ dose | when", data).fit(**QUICK).save(path)
+    frame = cb.load(path)._source.frame
+    assert list(frame["when"].dt.hour) == list(frame.index.hour) == list(when.hour)
+    assert list(frame["when"]) == list(when)
+
+
+def test_a_zone_that_this_machine_lacks_draws_a_warning(path):
+    edited(path, lambda m, _: m["source"]["index"]["levels"][0].update(zone="Mars/Base"), "gps")
+    with pytest.warns(cb.DataWarning, match="'Mars/Base' is not known here"):
+        cb.load(path)
 
 
 def test_other_files_are_called_foreign(fit, tmp_path, path):

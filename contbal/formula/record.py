@@ -3,7 +3,6 @@
 Each `write_*` adds arrays to `arrays` and returns JSON that names them; `read_*` is its inverse.
 """
 
-from contextlib import suppress
 from datetime import date, datetime, time, timedelta
 from decimal import Decimal
 from typing import Any
@@ -12,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from contbal.formula.kinds import plain
+from contbal.formula.zones import in_zone, zone_name
 
 Spec = dict[str, Any]
 Arrays = dict[str, np.ndarray]
@@ -60,7 +60,8 @@ def write_values(values: pd.Series, arrays: Arrays) -> Spec:
             "ordered": bool(dtype.ordered),
         }
     if isinstance(dtype, pd.DatetimeTZDtype):
-        return {"kind": "zoned", "values": store(values.dt.tz_convert(None)), "zone": str(dtype.tz)}
+        instants = store(values.dt.tz_convert(None))
+        return {"kind": "zoned", "values": instants, "zone": zone_name(values)}
     if isinstance(dtype, pd.PeriodDtype):
         return {"kind": "period", "values": store(values.array.asi8), "dtype": str(dtype)}
     if dtype.kind in "fiub" and not isinstance(dtype, pd.SparseDtype):
@@ -86,10 +87,7 @@ def read_values(spec: Spec, arrays: Arrays) -> pd.Series:
             categories = pd.Index(read_values(spec["categories"], arrays), tupleize_cols=False)
             return pd.Series(pd.Categorical.from_codes(values, categories, spec["ordered"]))
         case "zoned":
-            instants = pd.Series(values).dt.tz_localize("UTC")
-            with suppress(KeyError, ValueError, OSError):  # This machine may lack the zone.
-                return instants.dt.tz_convert(spec["zone"])
-            return instants
+            return in_zone(pd.Series(values).dt.tz_localize("UTC"), spec["zone"])
         case "period":
             return pd.Series(pd.arrays.PeriodArray(values, dtype=spec["dtype"]))
         case "nullable":
@@ -99,6 +97,26 @@ def read_values(spec: Spec, arrays: Arrays) -> pd.Series:
             objects = pd.Series(labels[values], dtype=object)
             return objects if spec["kind"] == "objects" else objects.infer_objects()
     raise ValueError(f"unknown kind of column {spec['kind']!r}")
+
+
+def check_lengths(meta: Spec, arrays: Arrays, n_used: int, n_given: int) -> None:
+    """Raise a ValueError unless a source's arrays have one plain value for each row."""
+    unchecked = dict(arrays)
+
+    def check(spec: Spec, length: int | None) -> None:
+        for key in (spec[part] for part in ("values", "missing") if part in spec):
+            array = unchecked.pop(key)
+            if array.ndim != 1 or length not in (None, len(array)):
+                raise ValueError(f"source.{key} should have one value for each row")
+        if "categories" in spec:
+            check(spec["categories"], None)
+
+    for spec in [{"values": "rows"}, *meta["columns"].values()]:
+        check(spec, n_used)
+    for spec in meta["index"].get("levels", ()):
+        check(spec, n_given)
+    if unchecked:
+        raise ValueError(f"source.{next(iter(unchecked))} is unknown")
 
 
 def _write_scalar(value: Any) -> Any:

@@ -6,11 +6,12 @@ from typing import Any
 
 from contbal._version import __version__
 from contbal.exceptions import EstimationError, FileError
+from contbal.formula.record import check_lengths
 from contbal.results.base import Results
 from contbal.results.comparison.results import Comparison
 from contbal.results.specification import Specification
 from contbal.results.storage import archive, records
-from contbal.results.storage.codecs import Context
+from contbal.results.storage.codecs import TEXT, Context, MapOf
 
 _FORMAT = "contbal"
 
@@ -53,7 +54,8 @@ def load(path: "str | os.PathLike[str]") -> Any:
     Raises
     ------
     FileError
-        If the file is missing, damaged, not a saved result, or from a newer release.
+        If the file is missing, damaged, too large for memory, not a saved result, or from a newer
+        release.
 
     Examples
     --------
@@ -81,6 +83,7 @@ def load(path: "str | os.PathLike[str]") -> Any:
             )
         for old in range(version, records.VERSION):
             records.MIGRATIONS[old](manifest, arrays)
+        _check_shapes(manifest, archive.Outlines(arrays))
         context = Context(arrays=arrays)
         sample = records.SAMPLE.read(manifest["sample"], context, "sample")
         source = records.SOURCE.read(manifest["source"], context, "source")
@@ -88,3 +91,18 @@ def load(path: "str | os.PathLike[str]") -> Any:
             raise ValueError("its source and its sample have different rows")
         context.model = Specification(sample, source)
         return records.RESULT.read(manifest["result"], context, "result")
+
+
+def _check_shapes(manifest: dict[str, Any], outlines: archive.Outlines) -> None:
+    """Read the file once without its numbers, so that a false array costs no memory."""
+    context = Context(arrays=outlines)
+    sample = records.SAMPLE.read(manifest["sample"], context, "sample")
+    if sample.n + sum(count for _, count in sample.dropped) != sample.n_given:
+        raise ValueError("its rows don't add up")
+    if sample.controls.shape[1] != len(sample.control_names):
+        raise ValueError("its controls don't match their names")
+    names = MapOf(TEXT).read(manifest["source"]["arrays"], context, "source.arrays")
+    arrays = {key: outlines[name] for key, name in names.items()}
+    check_lengths(manifest["source"], arrays, sample.n, sample.n_given)
+    records.RESULT.read(manifest["result"], context, "result")
+    outlines.check_room()

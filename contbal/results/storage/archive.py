@@ -1,8 +1,8 @@
 """The container: a zip of one JSON manifest and NumPy arrays, written whole or not at all."""
 
 import hashlib
-import io
 import json
+import math
 import os
 import stat
 import zipfile
@@ -14,11 +14,15 @@ from typing import IO, Any
 import numpy as np
 
 from contbal.exceptions import FileError
+from contbal.formula.memory import memory_limit
 
 _MANIFEST = "contbal.json"
 _ARRAYS = "arrays/"
 # The manifest comes first, so its name shows what a file was even when the rest is cut off.
 _NAME_IN_HEADER = slice(30, 30 + len(_MANIFEST))
+# Labels and keys shrink by far less than this, so a large manifest that does is only padding.
+_MOST_SHRINKAGE = 100
+_SMALL_MANIFEST = 2**22
 
 
 class NewArrays:
@@ -73,7 +77,7 @@ def write(target: Path, manifest: dict[str, Any], arrays: Mapping[str, np.ndarra
 
 
 @contextmanager
-def read(path: Any) -> Iterator[tuple[str, Any, dict[str, np.ndarray]]]:
+def read(path: Any) -> Iterator[tuple[str, Any, "StoredArrays"]]:
     """Give a file's quoted name, manifest and arrays. A failure in the block counts as damage."""
     given = _as_path(path)
     shown = repr(str(given))
@@ -96,9 +100,14 @@ def read(path: Any) -> Iterator[tuple[str, Any, dict[str, np.ndarray]]]:
             with zipfile.ZipFile(file) as archive:
                 if not ours and _MANIFEST not in archive.namelist():
                     raise foreign(shown)
-                yield shown, json.loads(archive.read(_MANIFEST)), _StoredArrays(archive)
-        except (FileError, MemoryError):
+                yield shown, _read_manifest(archive), StoredArrays(archive)
+        except FileError:
             raise
+        except MemoryError as error:
+            raise FileError(
+                f"{shown} is too large to load: {str(error) or 'memory ran out'}. Load it on a "
+                "machine with more memory or, if it should be small, copy it again."
+            ) from None
         except Exception as error:  # Bad bytes raise a dozen kinds, from zipfile, NumPy and pandas.
             reason = f"{error} is missing" if type(error) is KeyError else str(error)
             raise FileError(
@@ -115,20 +124,65 @@ def foreign(shown: str, *, pickled: bool = False) -> FileError:
     )
 
 
-class _StoredArrays(dict[str, np.ndarray]):
+def _read_manifest(archive: zipfile.ZipFile) -> Any:
+    info = archive.getinfo(_MANIFEST)
+    if info.file_size > max(_SMALL_MANIFEST, _MOST_SHRINKAGE * info.compress_size):
+        raise ValueError(f"its manifest would swell to {info.file_size:,} bytes")
+    with _open(archive, _MANIFEST) as member:
+        # Without a size, zipfile inflates all that is there, whatever its directory says.
+        return json.loads(member.read(info.file_size))
+
+
+def _open(archive: zipfile.ZipFile, name: str) -> IO[bytes]:
+    if name not in archive.NameToInfo:
+        raise KeyError(name)
+    # zipfile can't stop the other methods part of the way through.
+    if archive.getinfo(name).compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+        raise ValueError(f"{name} is compressed by a method other than deflate")
+    return archive.open(name)
+
+
+class StoredArrays(dict[str, np.ndarray]):
     """Reads each array on first use. Whatever names it then shares it."""
 
     def __init__(self, archive: zipfile.ZipFile) -> None:
         self._archive = archive
 
     def __missing__(self, name: str) -> np.ndarray:
-        if name not in self._archive.NameToInfo:
-            raise KeyError(name)
-        # Reading the whole member checks its CRC before NumPy believes its header.
-        array = np.lib.format.read_array(io.BytesIO(self._archive.read(name)), allow_pickle=False)
+        self.outline(name)
+        with _open(self._archive, name) as member:
+            array = np.lib.format.read_array(member, allow_pickle=False)
         array = self[name] = array.astype(array.dtype.newbyteorder("="), copy=False)
         array.flags.writeable = False
         return array
+
+    def outline(self, name: str) -> np.ndarray:
+        """Return a stand-in with the array's type and shape, having read only its header."""
+        if name in self:
+            return self[name]
+        with _open(self._archive, name) as member:
+            if np.lib.format.read_magic(member) != (1, 0):
+                raise ValueError(f"{name} has an unknown kind of header")
+            shape, _, dtype = np.lib.format.read_array_header_1_0(member)
+            held = self._archive.getinfo(name).file_size - member.tell()
+        if dtype.hasobject or math.prod(shape) * dtype.itemsize != held:
+            raise ValueError(f"{name} does not hold the numbers that its header describes")
+        return np.broadcast_to(np.empty((), dtype), shape)
+
+
+class Outlines(dict[str, np.ndarray]):
+    """Stand-ins for a file's arrays, on which its shapes can be checked before any is read."""
+
+    def __init__(self, arrays: StoredArrays) -> None:
+        self._arrays = arrays
+
+    def __missing__(self, name: str) -> np.ndarray:
+        return self.setdefault(name, self._arrays.outline(name))
+
+    def check_room(self) -> None:
+        """Raise if the arrays that have been asked for would not fit in memory."""
+        if (size := sum(array.nbytes for array in self.values())) > (room := memory_limit()):
+            raise MemoryError(f"it holds {size / 1e9:,.1f} GB, and there are {room / 1e9:,.1f}")
 
 
 def _repeats(array: np.ndarray) -> bool:
