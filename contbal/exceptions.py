@@ -1,6 +1,7 @@
 """The errors and warnings that contbal raises about its input."""
 
 import difflib
+import re
 import sys
 import warnings
 from collections.abc import Iterable, Iterator
@@ -98,13 +99,16 @@ class ClusterWarning(ContbalWarning):
     """There are too few clusters for clustered standard errors to be reliable."""
 
 
-_given: ContextVar[list[str] | None] = ContextVar("given", default=None)
+_given: ContextVar[dict[str, str] | None] = ContextVar("given", default=None)
+_silent: ContextVar[bool] = ContextVar("silent", default=False)
+# A full stop inside a quoted name ends no sentence.
+_SENTENCE = re.compile(r"""(?:(?<!\w)(['"]).*?\1(?!\w)|.)*?(?:\.(?= )|$)""", re.DOTALL)
 
 
 @contextmanager
-def warnings_given() -> Iterator[list[str]]:
-    """Collect the messages that `warn` gives inside the block, whatever filters hide them."""
-    messages: list[str] = []
+def warnings_given() -> Iterator[dict[str, str]]:
+    """Collect the messages that `warn` gives inside the block, each with its caution."""
+    messages: dict[str, str] = {}
     token = _given.set(messages)
     try:
         yield messages
@@ -112,10 +116,36 @@ def warnings_given() -> Iterator[list[str]]:
         _given.reset(token)
 
 
-def warn(message: str, category: type[ContbalWarning]) -> None:
-    """Warn at the user's own line, however deep in the package the cause was found."""
+@contextmanager
+def silenced() -> Iterator[None]:
+    """Give no warning inside the block. Python's own filters would be shared by all threads."""
+    token = _silent.set(True)
+    try:
+        yield
+    finally:
+        _silent.reset(token)
+
+
+def first_sentence(message: str) -> str:
+    """Return the part of a message that says what is wrong, without the remedy that follows."""
+    found = _SENTENCE.match(message)
+    return capitalized(found[0] if found else message)
+
+
+def capitalized(message: str) -> str:
+    """Return a message as a sentence for a table."""
+    return message[:1].upper() + message[1:]
+
+
+def warn(message: str, category: type[ContbalWarning], *, caution: str | None = None) -> None:
+    """Warn at the user's own line, however deep in the package the cause was found.
+
+    `caution` is what a table's reader is told, by default the message's first sentence.
+    """
     if (messages := _given.get()) is not None:
-        messages.append(message)
+        messages[capitalized(message)] = capitalized(caution or first_sentence(message))
+    if _silent.get():
+        return
     package = Path(__file__).parent
     frame: FrameType | None = sys._getframe()
     level = 1

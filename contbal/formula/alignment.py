@@ -1,6 +1,7 @@
 """Pair the caller's per-row values with the rows of their data."""
 
 from dataclasses import dataclass
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -97,6 +98,8 @@ def as_per_row(values: Any, what: str) -> Any:
     if isinstance(values, PANDAS):
         return values
     if isinstance(values, np.ma.MaskedArray):
+        if values.ndim == 1 and values.dtype.kind in "iu":
+            return keep_digits(np.ma.filled(values.astype(float), np.nan), values)
         kind = float if values.dtype.kind in "fiub" else object
         return np.where(np.ma.getmaskarray(values), np.nan, values.data.astype(kind))
     if isinstance(values, pd.Index):
@@ -113,7 +116,21 @@ def as_per_row(values: Any, what: str) -> Any:
         raise DataError(
             f"{what} must have one value for each row, but it is a single {type(values).__name__}."
         )
-    return array
+    return keep_digits(array, values)
+
+
+def keep_digits(converted: Any, original: Any) -> Any:
+    """Return a column as it was `converted`, unless that rounded its long integers to floats.
+
+    Polars, Arrow and NumPy all do so to make room for a missing value, which merges ids.
+    """
+    if converted.ndim > 1 or converted.dtype.kind != "f" or not (abs(converted) >= 2**53).any():
+        return converted
+    listing = (getattr(original, name, None) for name in ("to_pylist", "to_list", "tolist"))
+    items = next(filter(None, listing), lambda: original)()
+    if not all(isinstance(item, Integral) or pd.isna(item) for item in items):
+        return converted
+    return pd.array([None if pd.isna(item) else int(item) for item in items])
 
 
 def shared_index(inputs: dict[str, Any]) -> pd.Index | None:

@@ -11,10 +11,10 @@ from contbal._typing import Ints
 from contbal.exceptions import DataError, check_choice
 from contbal.formula.alignment import Rows, as_per_row, shared_index
 from contbal.formula.assemble import assemble
-from contbal.formula.kinds import read_categories, read_variable
+from contbal.formula.kinds import read_variable
 from contbal.formula.memory import check_size
 from contbal.formula.missing import POLICIES
-from contbal.formula.roles import read_weights
+from contbal.formula.roles import read_clusters, read_weights
 from contbal.formula.sample import Sample
 from contbal.formula.source import Source
 from contbal.formula.syntax import count
@@ -83,7 +83,7 @@ def read_arrays(
     y_name, d_name = _names(named["outcome"], named["treatment"], columns)
     options = {
         role: read(vectors[role], named[role] or role) if role in vectors else None
-        for role, read in [("weights", read_weights), ("cluster", read_categories)]
+        for role, read in [("weights", read_weights), ("cluster", read_clusters)]
     }
     sample = assemble(
         read_variable(vectors["outcome"], y_name),

@@ -8,6 +8,8 @@ import pandas as pd
 from contbal._typing import Bools
 from contbal.exceptions import DataError
 from contbal.formula import checks, roles
+from contbal.formula.codes import warn_of_codes
+from contbal.formula.dependence import warn_of_dependence
 from contbal.formula.design import Design, Product, build_design
 from contbal.formula.missing import choose_rows, indicate, refuse_infinite
 from contbal.formula.sample import Sample
@@ -56,7 +58,9 @@ def assemble(
         notes += treatment_notes
     y_name, d_name = _shown(outcome), _shown(treatment)
     for name, values in (y_name, y), (d_name, d):
-        checks.check_values(name, values, values.min(), values.max())
+        checks.check_scale(name, values.min(), values.max())
+        if not (arms and values is d):
+            warn_of_codes(name, values, short=True)
     if np.array_equal(y, d):
         raise DataError(
             f"the outcome {y_name!r} and the treatment {d_name!r} are the same in every row. "
@@ -71,7 +75,9 @@ def assemble(
     checks.check_not_determined(targets, design)
     clusters = None if cluster is None else roles.cluster_codes(used[cluster])
     checks.warn_of_identifiers([used[variable] for variable in controls], clusters)
-    return Sample(
+    if cluster is not None and clusters is not None:
+        notes += roles.describe_lone_rows(cluster.name, clusters)
+    sample = Sample(
         outcome=y,
         treatment=d,
         controls=design.values,
@@ -90,6 +96,8 @@ def assemble(
         dropped=dropped,
         notes=tuple(dict.fromkeys(notes)),
     )
+    warn_of_dependence(sample)
+    return sample
 
 
 def _controls(terms: list[Product], n_rows: int, missing: str) -> tuple[Design, list[str]]:

@@ -9,6 +9,7 @@ import numpy as np
 
 from contbal._typing import Floats, Ints
 from contbal.exceptions import DataError, DataWarning, warn
+from contbal.formula.codes import warn_of_codes
 from contbal.formula.design import Design
 from contbal.formula.roles import is_constant
 from contbal.formula.syntax import as_written, listing
@@ -17,7 +18,6 @@ from contbal.formula.variable import Variable
 LARGEST = 1e50  # Scores hold fourth powers, which must not overflow.
 MAX_LINEAR_CHECK = 500
 _EXACT = 1e-6  # Of a standard deviation: a little above the rounding error of float32.
-_MISSING_CODES = {-99.0, -999.0, -9999.0, -99999.0, -999999.0}
 _UNITS = (
     "firm|company|state|county|country|city|village|district|municipality|province|industry|"
     "household|person|individual|cluster|entity|region"
@@ -40,7 +40,8 @@ def drop_redundant(design: Design) -> tuple[Design, list[str], list[str]]:
         if constant[j]:
             continue
         column = values[:, j]
-        check_values(name, column, low[j], high[j])
+        check_scale(name, low[j], high[j])
+        warn_of_codes(name, column, short=False)
         column += 0.0  # Turns -0.0 into 0.0, whose bytes differ.
         rivals = by_checksum.setdefault(zlib.crc32(column.data), [])
         twin = next((k for k in rivals if np.array_equal(values[:, k], column)), None)
@@ -56,18 +57,12 @@ def drop_redundant(design: Design) -> tuple[Design, list[str], list[str]]:
     return Design(values[:, : len(kept)], names, terms), constants, copies
 
 
-def check_values(name: str, values: Floats, low: float, high: float) -> None:
-    """Refuse a column of absurd scale, and warn of a likely code for missing values."""
+def check_scale(name: str, low: float, high: float) -> None:
+    """Refuse a column of absurd scale."""
     if not max(-low, high) <= LARGEST or high - low < 1 / LARGEST:
         raise DataError(
             f"{name!r} ranges from {low:g} to {high:g}, a scale too extreme to compute with. "
             "Change its units or, if such a value is a code for missing, replace it with NaN."
-        )
-    if low in _MISSING_CODES and values[values > low].min() > low / 10:
-        warn(
-            f"{name!r} is {low:g} in {(values == low).sum():,} of {len(values):,} rows, far below "
-            "its other values. If that is a code for missing, replace it with NaN.",
-            DataWarning,
         )
 
 
@@ -110,7 +105,8 @@ def check_not_determined(targets: dict[str, Floats], design: Design) -> None:
             raise DataError(
                 f"the controls determine {what}: it is an exact linear function of {terms}, so "
                 "nothing is left to estimate an effect from. Remove the control that is derived "
-                "from it, or within whose levels it never varies."
+                "from it, or within whose levels it never varies. Groups that were treated as a "
+                "whole belong in cluster=, not among the controls."
             )
         for j in np.flatnonzero(_same_ranking(controls, target[few])):
             if _same_ranking(design.values[:, [j]], target)[0]:
@@ -172,6 +168,7 @@ def warn_of_identifiers(controls: Sequence[Variable], clusters: Ints | None) -> 
                 "a level's dummy is never fitted where it is needed, and does not adjust for that "
                 f"level. {instead}",
                 DataWarning,
+                caution=f"The estimate is not adjusted for {name!r}, whose levels lie in clusters.",
             )
         elif n_levels >= 20 and len(values) < n_levels * (10 if n_levels > 100 else 3):
             warn(
@@ -179,6 +176,7 @@ def warn_of_identifiers(controls: Sequence[Variable], clusters: Ints | None) -> 
                 "Dummies that are fitted on so few rows each adjust poorly in the rows held out. "
                 f"{instead}",
                 DataWarning,
+                caution=f"{name!r} has too few rows in each level to be fully adjusted for.",
             )
 
 

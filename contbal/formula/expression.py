@@ -13,6 +13,7 @@ from contbal._typing import Bools
 from contbal.exceptions import DataError, FormulaError
 from contbal.formula import transforms
 from contbal.formula.factors import Factor, quoted_column
+from contbal.formula.gaps import Gaps
 from contbal.formula.kinds import as_dates, plain, read_categories, read_variable
 from contbal.formula.namespace import Namespace
 from contbal.formula.syntax import shorten
@@ -24,7 +25,6 @@ _MODULES = {"np": np, "pd": pd}
 _BUILTIN_VALUES = {"abs", "bool", "float", "int", "len", "object", "round", "str"}
 _TEXT_METHODS = {"str", "astype", "isin", "map", "replace", "eq", "ne"}
 _FROM_OTHER_LANGUAGES = {"factor": "C", "ln": "np.log", "asinh": "np.arcsinh", "ns": "cr"}
-_TESTS_FOR_MISSING = {"isna", "isnull", "notna", "notnull", "isnan", "isfinite"}
 _ABSENT: Any = object()
 
 
@@ -35,27 +35,19 @@ class Expression(ast.NodeTransformer):
     ----------
     columns : dict
         The columns that it reads, as it sees them.
-    words : set of str
-        The names of the functions and attributes that it uses.
-    tested : set of str
-        The columns that it tests for missing values, and so handles itself.
     arithmetic : bool
         Whether it only does arithmetic, so that a NaN from complete inputs is an accident.
-    opaque : bool
-        Whether it calls a function of the caller's.
     stateful : bool
         Whether it learns a mean, a scale or knots from `rows`.
-    compared_missing : ndarray
-        After `run`, the rows in which a missing value was compared with something.
+    gaps : Gaps
+        After `run`, what became of the missing values.
     """
 
     def __init__(self, factor: Factor, table: Table, namespace: Namespace, rows: Bools) -> None:
         self.factor, self.table, self.namespace, self.rows = factor, table, namespace, rows
         self.columns: dict[str, pd.Series] = {}
-        self.words: set[str] = set()
-        self.tested: set[str] = set()
-        self.arithmetic, self.opaque, self.stateful = True, False, False
-        self.compared_missing = np.zeros(len(rows), bool)
+        self.arithmetic, self.stateful = True, False
+        self.gaps = Gaps(len(rows))
         self._bound: dict[str, Any] = {}
         self._inner_names: set[str] = set()
 
@@ -86,7 +78,6 @@ class Expression(ast.NodeTransformer):
 
     def visit_Attribute(self, node: ast.Attribute) -> ast.expr:
         """Tell np.log from the attribute of a column that is also named np."""
-        self.words.add(node.attr)
         self.arithmetic &= node.attr not in ("nan", "NA")
         if isinstance(node.value, ast.Name) and node.value.id not in self._inner_names:
             owner = self._look_up(node.value.id)
@@ -96,24 +87,22 @@ class Expression(ast.NodeTransformer):
                 raise FormulaError(f"'i.{node.attr}' is Stata's notation. Write C({node.attr}).")
             if owner is _ABSENT and self._column_of(node.value) is None:
                 raise self.table.unknown(f"{node.value.id}.{node.attr}")
-        node.value = self._read(node.value, _text if node.attr in _TEXT_METHODS else _operand)
-        return node
+        value = self._read(node.value, _text if node.attr in _TEXT_METHODS else _operand)
+        return ast.Call(self._bind(self.gaps.attribute), [value, ast.Constant(node.attr)], [])
 
     def visit_Call(self, node: ast.Call) -> ast.expr:
         """Bind a function, even where a column has its name."""
         if (column := quoted_column(node)) is not None:
             return self._bind_column(column, _operand)
         called = getattr(node.func, "attr", None) or getattr(node.func, "id", None)
-        if called in _TESTS_FOR_MISSING:
-            self.tested.update(filter(None, map(self._column_of, ast.walk(node))))
         if isinstance(node.func, ast.Name) and node.func.id not in self._inner_names:
-            self.words.add(node.func.id)
             node.func = self._bind(self._function(node.func.id))
         else:
             node.func = self.visit(node.func)
         function: Any = self._bound.get(node.func.id) if isinstance(node.func, ast.Name) else None
         library = (getattr(function, "__module__", None) or "").partition(".")[0]
         read: Callable[[pd.Series, str], pd.Series] = _operand
+        trusted = False
         if hasattr(function, "__patsy_stateful_transform__"):
             self.stateful = True
             node.func = self._bind(transforms.on_rows(function, self.rows, self.table.frame.index))
@@ -122,20 +111,23 @@ class Expression(ast.NodeTransformer):
         elif not isinstance(function, np.ufunc) and function is not _RESERVED["I"]:
             self.arithmetic = False
             if function is not None and library not in ("numpy", "builtins"):
-                self.opaque |= library not in ("pandas", "patsy", "scipy")
+                # The caller's own function may be there to deal with the gaps.
+                trusted = library not in ("pandas", "patsy", "scipy")
                 read = _operand_or_text
         node.args = [self._read(arg, read) for arg in node.args]
         if called in ("where", "mask") and node.args:
-            node.args[0] = self._wrap(transforms.truth, node.args[0])
+            node.args[0] = self._wrap(self._truth, node.args[0])
         node.keywords = [self.visit(keyword) for keyword in node.keywords]
-        return node
+        if trusted:
+            return node
+        return ast.Call(self._bind(self.gaps.call), [node.func, *node.args], node.keywords)
 
     def visit_Subscript(self, node: ast.Subscript) -> ast.expr:
         """Make x[flag] select the rows where a 0/1 column is 1, not the labels 0 and 1."""
         is_column = self._column_of(node.slice) is not None
         self.generic_visit(node)
         if is_column:
-            node.slice = self._wrap(transforms.truth, node.slice)
+            node.slice = self._wrap(self._truth, node.slice)
         return node
 
     def visit_Compare(self, node: ast.Compare) -> ast.expr:
@@ -143,8 +135,11 @@ class Expression(ast.NodeTransformer):
         operands = [node.left, *node.comparators]
         with_text = any(isinstance(o, ast.Constant) and isinstance(o.value, str) for o in operands)
         read = _text if with_text else _operand
+        with_itself = len(set(map(ast.dump, operands))) == 1
+        by_identity = isinstance(node.ops[0], ast.Is | ast.IsNot)
+        watch = self.gaps.sought if with_itself or by_identity else self.gaps.compared
         node.left, *node.comparators = (
-            self._wrap(self._watch, self._read(operand, read)) for operand in operands
+            self._wrap(watch, self._read(operand, read)) for operand in operands
         )
         return node
 
@@ -154,21 +149,19 @@ class Expression(ast.NodeTransformer):
             mended = self.factor.name.replace("^", "**")
             raise FormulaError(f"'^' is not a power in Python. Write {shorten(mended)}.")
         logical = isinstance(node.op, ast.BitAnd | ast.BitOr)
-        convert = transforms.truth if logical else transforms.number
+        convert = self._truth if logical else transforms.number
         node.left = self._wrap(convert, self.visit(node.left))
         node.right = self._wrap(convert, self.visit(node.right))
         return node
 
     def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.expr:
         """Make ~ mean "not" for 0/1 columns, and - mean "minus" for conditions."""
-        convert = transforms.truth if isinstance(node.op, ast.Invert) else transforms.number
+        convert = self._truth if isinstance(node.op, ast.Invert) else transforms.number
         node.operand = self._wrap(convert, self.visit(node.operand))
         return node
 
-    def _watch(self, operand: Any) -> Any:
-        if np.shape(operand) == self.rows.shape:
-            self.compared_missing |= np.asarray(pd.isna(operand))
-        return operand
+    def _truth(self, operand: Any) -> Any:
+        return transforms.truth(self.gaps.compared(operand))
 
     def _look_up(self, name: str) -> Any:
         import patsy.builtins

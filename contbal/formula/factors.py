@@ -42,11 +42,23 @@ def make_factor(text: str, table: Table, namespace: Namespace) -> Factor:
         return Factor(ast.unparse(_HideQuotes().visit(tree)), False, code)
     except FormulaError:
         raise
-    except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
+    except (RecursionError, MemoryError):
+        raise too_long(text) from None
+    except (SyntaxError, ValueError) as error:
+        if "too many nested" in str(error):
+            raise too_long(text) from None
         raise FormulaError(
             f"{shorten(text)} is neither a column nor a Python expression.{table.advice(text)} "
             "Join terms with '+', and put a name with spaces or signs in backticks."
         ) from error
+
+
+def too_long(text: str) -> FormulaError:
+    """Return the error for an expression that exceeds Python's limit on nested steps."""
+    return FormulaError(
+        f"{shorten(text)} has too many steps for Python to work out at once; the limit is a few "
+        "hundred. Make it a column first, as with data['total'] = data[names].sum(axis=1)."
+    )
 
 
 def quoted_column(node: ast.AST) -> str | None:

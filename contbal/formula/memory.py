@@ -1,11 +1,16 @@
-"""Refuse a matrix that cannot fit in memory, before any of it is allocated."""
+"""Refuse work that cannot fit in memory, if possible before any of it is allocated."""
 
 import os
 import sys
-from contextlib import suppress
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from functools import cache
 from pathlib import Path
 
-from contbal.exceptions import DataError
+import numpy as np
+
+from contbal.exceptions import DataError, OptionError
 
 MAX_COLUMNS = 100_000
 _ALWAYS_FITS = 50e6
@@ -26,6 +31,41 @@ def check_size(n_rows: int, n_columns: int, advice: str) -> None:
         f"the design is too large: {n_rows:,} rows by {n_columns:,} columns would take "
         f"{size / 1e9:,.1f} GB. {limit} {advice}"
     )
+
+
+def check_count(option: str, value: int, *, most: int, bytes_each: int) -> None:
+    """Raise if an option asks for more than `most` of something, or for more than memory holds."""
+    if value > most:
+        raise OptionError(f"{option} is {value:,}, and the limit is {most:,}. Ask for fewer.")
+    if (size := int(value) * bytes_each) > _ALWAYS_FITS and size > (memory := memory_limit()):
+        raise OptionError(
+            f"{option} is {value:,}, which would take {size / 1e9:,.1f} GB of the "
+            f"{memory / 1e9:,.1f} GB that this process can use. Ask for fewer."
+        )
+
+
+@contextmanager
+def within_memory(
+    work: str = "the fit",
+    advice: str = "Use fewer rows or columns, or n_jobs=1: each job holds its own copy of a fold.",
+) -> Iterator[None]:
+    """Name the remedy when memory runs out in work whose needs depend on the learner."""
+    try:
+        _reserve_blas_buffers()
+        yield
+    except MemoryError as error:
+        # A notebook keeps the traceback, which would keep the arrays.
+        traceback.clear_frames(error.__traceback__)
+        raise DataError(f"{work} needs more memory than this process can use. {advice}") from error
+
+
+@cache
+def _reserve_blas_buffers() -> None:
+    """OpenBLAS takes its workspace on first use and, if memory is short by then, hangs."""
+    from scipy.linalg import blas
+
+    square = np.ones((128, 128))
+    blas.dgemm(1.0, square @ square, square)
 
 
 def memory_limit() -> float:

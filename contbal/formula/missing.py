@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from contbal._typing import Bools
+from contbal._typing import Bools, Floats
 from contbal.exceptions import DataError, DataWarning, warn
 from contbal.formula.design import Product
 from contbal.formula.syntax import count, listing
@@ -125,5 +125,5 @@ def _largest(item: tuple[str, int]) -> int:
     return -item[1]
 
 
-def _median(variable: Variable, gap: Bools) -> float:
+def _median(variable: Variable, gap: Bools) -> Floats:
     return np.median(variable.values[~gap], axis=0)

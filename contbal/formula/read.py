@@ -4,18 +4,19 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from contbal._typing import Bools
+from contbal._typing import Bools, Ints
 from contbal.exceptions import DataError, FormulaError, check_choice
 from contbal.formula.alignment import Rows
 from contbal.formula.arrays import name_of, one_column
 from contbal.formula.assemble import assemble
+from contbal.formula.codes import warn_of_codes
 from contbal.formula.factors import Factor
-from contbal.formula.kinds import read_categories
 from contbal.formula.missing import POLICIES
 from contbal.formula.namespace import Namespace
-from contbal.formula.roles import read_weights
+from contbal.formula.roles import read_clusters, read_weights
 from contbal.formula.sample import Sample
 from contbal.formula.scope import Scope
 from contbal.formula.source import Source
@@ -93,7 +94,7 @@ def _read(
     factors = [_only_factor(parts, role, scope) for role in ("outcome", "treatment")]
     outcome, treatment = map(scope.variable, factors)
     weights = _option(weights, "weights", table, read_weights)
-    cluster = _option(cluster, "cluster", table, read_categories)
+    cluster = _option(cluster, "cluster", table, read_clusters)
     options = [variable for variable in (weights, cluster) if variable is not None]
     taken = set(columns_of([outcome, treatment, *options]))
     terms = scope.terms(parts[2], dot=[name for name in table.counts if name not in taken])
@@ -122,12 +123,25 @@ def _read(
         notes=notes,
         relearn=relearn,
     )
+    for variable in (outcome,) if arms else (outcome, treatment):
+        _warn_of_hidden_codes(variable, table, sample.rows)
     return sample, {
         "outcome_variables": outcome.columns,
         "treatment_variables": treatment.columns,
         "control_variables": columns_of(controls),
         "option_variables": tuple(v.name for v in options if v.name in v.columns),
     }
+
+
+def _warn_of_hidden_codes(variable: Variable, table: Table, rows: Ints) -> None:
+    """Look for codes in the columns behind an expression, which its logarithm would disguise."""
+    if variable.columns == (variable.name,):
+        return
+    for name in variable.columns:
+        if (column := table.column(name)).dtype.kind in "fiu":
+            values = column.to_numpy(float, na_value=np.nan)[rows]
+            if (values := values[np.isfinite(values)]).size:
+                warn_of_codes(name, values, short=False, handled=variable.name)
 
 
 def _only_factor(parts: tuple[str, str, str], role: str, scope: Scope) -> Factor:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from contbal._typing import Floats, Ints
-from contbal.exceptions import ClusterWarning, DataError, FormulaError, warn
+from contbal.exceptions import ClusterWarning, DataError, DataWarning, FormulaError, warn
 from contbal.formula.kinds import as_numbers, read_categories, read_variable
 from contbal.formula.syntax import as_written, count, listing
 from contbal.formula.variable import Variable
@@ -113,8 +113,36 @@ def cluster_codes(cluster: Variable) -> Ints:
             "clustered standard errors tend to be too small. Treat them with caution, or cluster "
             "at a finer level if the design allows.",
             ClusterWarning,
+            caution=f"{cluster.name!r} has only {len(ids)} clusters, so the standard error may be "
+            "too small.",
         )
     return codes
+
+
+def describe_lone_rows(name: str, clusters: Ints) -> list[str]:
+    """Say when nearly every row is a cluster of its own, as when the wrong id was named."""
+    lone = int(np.sum(np.bincount(clusters) == 1))
+    if lone < 0.9 * len(clusters):
+        return []
+    return [
+        f"{lone:,} of the {clusters.max() + 1:,} clusters of {name!r} have one row each, so "
+        "clustering makes little or no difference."
+    ]
+
+
+def read_clusters(values: Any, name: str) -> Variable:
+    """Read cluster ids, and warn if they are too long for the floats that hold them."""
+    dtype = getattr(values.dtype, "numpy_dtype", values.dtype)
+    if dtype.kind == "f":
+        sizes = np.abs(pd.Series(values).dropna().to_numpy(float))
+        if (sizes[np.isfinite(sizes)] > 2.0 ** (np.finfo(dtype).nmant + 1)).any():
+            warn(
+                f"the ids in {name!r} are too long for the floats that hold them, so different "
+                "clusters may have merged. Read the file again with that column as text, or with "
+                "dtype='Int64'.",
+                DataWarning,
+            )
+    return read_categories(values, name)
 
 
 def is_constant(low: Any, high: Any) -> Any:

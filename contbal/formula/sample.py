@@ -1,5 +1,6 @@
 """What the formula stage hands on: clean numbers and their names."""
 
+import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -30,7 +31,9 @@ class Sample:
     dropped : tuple of (str, int)
         Each reason for dropping rows, with its count. The counts add up to `n_given` - n.
     notes : tuple of str
-        Sentences for the summary about how the data were read.
+        Sentences about how the data were read. They end with the warnings that it drew.
+    cautions : tuple of str
+        Each of those warnings in brief, for the reader of a table.
     """
 
     outcome: Floats
@@ -50,6 +53,7 @@ class Sample:
     arms: tuple[str, ...] = ()
     dropped: tuple[tuple[str, int], ...] = ()
     notes: tuple[str, ...] = ()
+    cautions: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         for value in vars(self).values():
@@ -60,6 +64,16 @@ class Sample:
     def n(self) -> int:
         """The number of rows used."""
         return len(self.outcome)
+
+    @property
+    def plain_notes(self) -> tuple[str, ...]:
+        """The notes for which no caution stands."""
+        return self.notes[: len(self.notes) - len(self.cautions)]
+
+    @property
+    def codings(self) -> tuple[str, ...]:
+        """The notes that say which label of the outcome or the treatment counts as 1."""
+        return tuple(note for note in self.notes if re.search("['\"] counts as 1 and ", note))
 
     @property
     def n_clusters(self) -> int | None:

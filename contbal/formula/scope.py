@@ -10,7 +10,7 @@ import pandas as pd
 from contbal._typing import Bools
 from contbal.exceptions import ContbalError, DataError, FormulaError
 from contbal.formula.expression import Expression
-from contbal.formula.factors import Factor, make_factor
+from contbal.formula.factors import Factor, make_factor, too_long
 from contbal.formula.kinds import read_categories, read_variable
 from contbal.formula.namespace import Namespace
 from contbal.formula.syntax import count, shorten
@@ -18,12 +18,6 @@ from contbal.formula.table import Table
 from contbal.formula.terms import Term, parse_terms
 from contbal.formula.transforms import Categories
 from contbal.formula.variable import Variable
-
-# With these, a row can rightly have a value although one of its own inputs is missing.
-_FILLS_MISSING = {
-    *("fillna", "nan_to_num", "ffill", "bfill", "interpolate", "combine_first", "fmax", "fmin"),
-    *("shift", "transform", "rolling", "nanmean", "nansum", "nanmax", "nanmin"),
-}
 
 
 class Scope:
@@ -71,6 +65,8 @@ class Scope:
             variable = self._result(expression.run(), factor)
         except ContbalError:
             raise
+        except RecursionError:
+            raise too_long(factor.name) from None
         except Exception as error:  # The caller's code may raise anything.
             text = [name for name, seen in expression.columns.items() if seen.dtype.kind == "O"]
             raise FormulaError(
@@ -121,18 +117,15 @@ class Scope:
 
 
 def _carry_missing(variable: Variable, expression: Expression) -> Variable:
-    """Make a result missing where its inputs are, and infinite where arithmetic failed.
+    """Make a result missing where it rests on a gap, and infinite where arithmetic failed.
 
-    Python alone would put a person of unknown age among the young in I(age > 50), and would pass
-    off the logarithm of a negative number as a missing value.
+    Python alone would pass off the logarithm of a negative number as a missing value.
     """
-    absent, handled = np.zeros((2, len(variable.values)), bool)
-    for name, column in expression.columns.items():
+    absent = np.zeros(len(variable.values), bool)
+    for column in expression.columns.values():
         absent |= column.isna().to_numpy()
-        if name in expression.tested:
-            handled |= column.isna().to_numpy()
-    missing = variable.missing
-    if variable.levels is None and expression.arithmetic and not expression.tested:
+    missing, lost = variable.missing, expression.gaps.lost(absent)
+    if variable.levels is None and expression.arithmetic:
         texts = any(column.dtype.kind == "O" for column in expression.columns.values())
         if (
             expression.columns
@@ -140,12 +133,9 @@ def _carry_missing(variable: Variable, expression: Expression) -> Variable:
             and (undefined := missing & ~absent & expression.rows).any()
         ):
             variable = variable.filled(undefined, np.inf)
-    lost = expression.compared_missing & ~handled
-    if expression.opaque and (kept := int((absent & ~missing & ~lost).sum())):
+    if kept := int((absent & ~missing & ~lost).sum()):
         note = f"{variable.name!r} gave a value for {count(kept, 'row')} with a missing input."
         variable = replace(variable, notes=(*variable.notes, note))
-    elif not (expression.tested or expression.words & _FILLS_MISSING):
-        lost = lost | absent
     if (lost & ~missing).any():
         variable = variable.filled(lost, np.nan if variable.levels is None else -1)
     return variable

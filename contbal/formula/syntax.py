@@ -1,5 +1,6 @@
 """Cut a formula into tokens and into its three parts. Nothing here runs any code."""
 
+import keyword
 import re
 from collections.abc import Iterable, Iterator
 from itertools import islice
@@ -72,18 +73,22 @@ def split_formula(formula: str) -> tuple[str, str, str]:
     if not right or len(split(outcome, "|")) > 1:
         raise FormulaError(f"{shorten(formula)} does not have the form {SHAPE}.")
     treatment, *controls = split(right[0], "|")
+    if len(right) > 1 or _names_instruments(right[0]):
+        raise FormulaError(
+            "the formula has a second '~' or '=', as for instrumental variables. contbal takes no "
+            f"instruments: its form is {SHAPE}, and the controls must remove all confounding. For "
+            "IV, use linearmodels, pyfixest or DoubleML. If the sign is part of a column's name, "
+            "put the name in backticks."
+        )
     if len(controls) > 1:
-        effects = " + ".join(f"C({name})" for name in split(controls[1], "+"))
-        mended = f"{outcome} ~ {treatment} | {controls[0]} + {effects}"
+        names = [name for name in split(controls[1], "+") if name not in ("", "0", "1")]
+        mended = " + ".join(
+            [f"{outcome} ~ {treatment} | {controls[0]}", *map("C({})".format, names)]
+        )
         raise FormulaError(
             f"the formula has a second '|', but its form is {SHAPE}. There is no part for fixed "
             "effects or instruments, as in fixest. Categories go among the controls: "
             f"{shorten(mended, 200)}. For clusters, use cluster=."
-        )
-    if len(right) > 1:
-        raise FormulaError(
-            f"the formula has a second '~', but its form is {SHAPE}, with no instruments. "
-            "If the '~' is part of a column's name, put the name in backticks."
         )
     for part, role in [(outcome, "outcome"), (treatment, "treatment")]:
         if not part:
@@ -102,6 +107,18 @@ def split_formula(formula: str) -> tuple[str, str, str]:
             "or '| 1' for none."
         )
     return outcome, treatment, controls[0]
+
+
+def _names_instruments(text: str) -> bool:
+    """Recognise linearmodels' [d ~ z], lfe's (d ~ z) and Stata's (d = z), but not I(~male)."""
+    tokens = [token for token in tokenize(text) if token.kind != "space"]
+    for i, token in enumerate(tokens):
+        if token.text in ("~", "=") and i and tokens[i - 1].kind == "word" and token.depth == 1:
+            start = max(j for j in range(i) if tokens[j].depth == 0)
+            is_term = start == 0 or tokens[start - 1].text in ("+", "|")
+            if is_term and tokens[i + 1].text != "=" and not keyword.iskeyword(tokens[i - 1].text):
+                return True
+    return False
 
 
 def shorten(text: str, width: int = 80) -> str:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from contbal.exceptions import DataError, DataWarning, FormulaError, did_you_mean, warn
-from contbal.formula.alignment import PANDAS, Rows, as_per_row, shared_index
+from contbal.formula.alignment import PANDAS, Rows, as_per_row, keep_digits, shared_index
 from contbal.formula.syntax import as_written, listing, shorten
 
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f"))
@@ -40,10 +40,7 @@ def as_frame(data: Any) -> tuple[pd.DataFrame, bool]:
                 f"the data's columns must be one-dimensional and equally long, but are {shapes}."
             ) from error
     elif not labelled and hasattr(data, "to_pandas"):
-        try:
-            data = data.to_pandas()
-        except ImportError:  # Polars converts through pyarrow, which it does not require.
-            data = pd.DataFrame({name: data[name].to_numpy() for name in data.columns})
+        data = _to_pandas(data)
     elif isinstance(data, np.ndarray) and data.dtype.names:
         return as_frame({name: data[name] for name in data.dtype.names})
     if not isinstance(data, pd.DataFrame):
@@ -62,6 +59,18 @@ def as_frame(data: Any) -> tuple[pd.DataFrame, bool]:
     frame = data.copy(deep=False)
     frame.columns = pd.Index([tidy(str(name)) for name in data.columns], dtype=object)
     return frame, labelled
+
+
+def _to_pandas(table: Any) -> Any:
+    try:
+        frame = table.to_pandas()
+    except ImportError:  # Polars converts through pyarrow, which it does not require.
+        frame = pd.DataFrame({name: table[name].to_numpy() for name in table.columns})
+    if isinstance(frame, pd.DataFrame) and frame.columns.is_unique:
+        for name, column in frame.select_dtypes(float).items():
+            if column.hasnans and (exact := keep_digits(column, table[name])) is not column:
+                frame[name] = exact
+    return frame
 
 
 class Table:

@@ -1,7 +1,9 @@
 """The functions that every formula knows, made safe for missing values."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -10,8 +12,11 @@ import pandas as pd
 from contbal._typing import Bools
 from contbal.exceptions import DataError
 from contbal.formula.kinds import read_categories, read_variable
+from contbal.formula.memory import check_size
 from contbal.formula.syntax import listing
 from contbal.formula.variable import Variable
+
+MAX_SPLINE_COLUMNS = 2_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,11 +59,14 @@ def on_rows(transform: Callable[..., Any], rows: Bools, index: pd.Index) -> Call
         return pd.Series(x, index) if x.ndim == 1 else x
 
     def apply(*args: Any, **options: Any) -> Any:
+        if "x" in options and not args:
+            args = (options.pop("x"),)
         per_row = {
             position: _floats(arg)
             for position, arg in enumerate(args)
             if np.shape(arg)[:1] == rows.shape
         }
+        _check_width(transform, args, options, len(rows))
         inputs = np.column_stack(list(per_row.values()))
         known = rows & np.isfinite(inputs).all(axis=1)
         result = np.full((len(rows), 1), np.nan)
@@ -75,6 +83,28 @@ def on_rows(transform: Callable[..., Any], rows: Bools, index: pd.Index) -> Call
     if transform is patsy.center:
         return lambda x: standardize(x, rescale=False)
     return apply
+
+
+def _check_width(
+    transform: Callable[..., Any], args: tuple, options: dict[str, Any], n_rows: int
+) -> None:
+    """Refuse a huge spline before patsy starts on it, which takes time quadratic in its width."""
+    import patsy
+
+    if transform is patsy.te:
+        width = math.prod(_by_row(np.asarray(basis)).shape[1] for basis in args)
+    elif transform in (patsy.bs, patsy.cr, patsy.cc):
+        given = dict(zip(("x", "df", "knots", "degree"), args, strict=False)) | options
+        sizes = given.get("df"), given.get("degree"), np.size(given.get("knots", ()))
+        width = max(math.ceil(size) for size in sizes if isinstance(size, Real))
+    else:
+        return
+    advice = "Give the spline a smaller df: 4 to 10 is usual."
+    check_size(n_rows, width, advice)
+    if width > MAX_SPLINE_COLUMNS and transform is not patsy.te:
+        raise DataError(
+            f"a spline has {width:,} columns, and the limit is {MAX_SPLINE_COLUMNS:,}. {advice}"
+        )
 
 
 def truth(values: Any) -> Any:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from contbal._typing import Bools, Ints
+from contbal._typing import Bools, Floats, Ints
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -67,7 +67,7 @@ class Variable:
         codes = np.append(np.cumsum(seen) - 1, -1)[values]
         return replace(self, values=codes, levels=tuple(compress(self.levels, seen.tolist())))
 
-    def filled(self, rows: Bools, value: float) -> "Variable":
+    def filled(self, rows: Bools, value: float | Floats) -> "Variable":
         """Return a copy with `value` in the given rows."""
         values = self.values.copy()
         values[rows] = value

@@ -21,10 +21,16 @@ CAUTION = Finding(
 )
 
 
+def has_density(sample: Sample) -> bool:
+    """Tell whether the treatment is a dose with more than two values."""
+    dose = sample.treatment
+    return not sample.arms and bool(np.any((dose > dose.min()) & (dose < dose.max())))
+
+
 def require_data(sample: Sample, density: str) -> None:
     """Refuse a dose that has no density, and a sample that is too small to resample."""
     dose, name = sample.treatment, sample.treatment_name
-    if sample.arms or not np.any((dose > dose.min()) & (dose < dose.max())):
+    if not has_density(sample):
         raise EstimationError(
             f"the GPS models the density of a continuous dose, but {name!r} takes only "
             f"{len(np.unique(dose))} values. Use cb.overlap or cb.wade."

@@ -30,7 +30,8 @@ def fit_clone(template: Any, x: Floats, y: np.ndarray, weights: Floats | None, s
     model = _repeatable_clone(template, seed)
     for part in _own_parts(model, template):
         if hasattr(part, "steps"):
-            part.__class__ = _taking_weights(type(part))
+            kind: type = type(part)
+            part.__class__ = _taking_weights(kind)
     with config_context(enable_metadata_routing=False):
         model.fit(x, y, sample_weight=weights)
     return model

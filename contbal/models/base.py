@@ -6,6 +6,7 @@ from typing import Any, ClassVar, TypeVar
 
 from contbal.exceptions import warnings_given
 from contbal.formula import Sample, Source, caller_namespace, read_arrays, read_formula
+from contbal.formula.memory import within_memory
 from contbal.models.options import MODEL_OPTIONS, refuse_unknown
 from contbal.results.specification import Specification
 
@@ -54,9 +55,10 @@ class Model(Specification):
         self, reader: Callable[..., tuple[Sample, Source]], *data: Any, **options: Any
     ) -> None:
         """Read the data. Warnings become notes too, for whoever sees only the table."""
-        with warnings_given() as messages:
+        with (
+            warnings_given() as given,
+            within_memory("reading the data", "Use fewer rows or columns."),
+        ):
             sample, source = reader(*data, arms=self._has_arms, **options)
-        notes = [message[0].upper() + message[1:] for message in messages]
-        super().__init__(
-            replace(sample, notes=tuple(dict.fromkeys([*sample.notes, *notes]))), source
-        )
+        sample = replace(sample, notes=(*sample.notes, *given), cautions=tuple(given.values()))
+        super().__init__(sample, source)

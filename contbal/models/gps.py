@@ -10,6 +10,7 @@ from contbal._typing import Floats, Seed
 from contbal.diagnostics.findings import Finding, give_warnings
 from contbal.exceptions import OptionError, check_choice
 from contbal.formula import Sample
+from contbal.formula.memory import check_count, within_memory
 from contbal.gps_model import bootstrap, checks
 from contbal.gps_model.density import DENSITIES, Density, candidates, series
 from contbal.gps_model.regression import orthonormal, standardize
@@ -20,6 +21,8 @@ from contbal.results.gps.results import GPSResults
 from contbal.results.specification import Specification
 
 _OPTIONS = ("draws", "rng", "n_jobs", "progress")
+_MOST_DRAWS = 10**6
+_BYTES_A_DRAW = 1_000
 
 
 class GPS(Model):
@@ -175,6 +178,7 @@ def fit_gps(
     return _fit(model, density, draws, seed, n_jobs, progress)[0]
 
 
+@within_memory()
 def _fit(
     model: Specification,
     asked: str,
@@ -185,6 +189,7 @@ def _fit(
 ) -> tuple[GPSResults, list[Finding]]:
     if not is_whole(draws, 2):
         raise OptionError(f"draws is {draws!r}. Give a whole number from 2 up, such as 1000.")
+    check_count("draws", draws, most=_MOST_DRAWS, bytes_each=_BYTES_A_DRAW)
     check_n_jobs(n_jobs)
     sample = model._sample
     checks.require_data(sample, asked)

@@ -4,6 +4,7 @@ from typing import Any
 
 from contbal._typing import Seed
 from contbal.exceptions import check_choice
+from contbal.formula.memory import within_memory
 from contbal.models import arm_stages, options
 from contbal.models.base import Model
 from contbal.results.overlap.results import OverlapResults
@@ -139,4 +140,5 @@ class Overlap(Model):
         given = options.FitOptions(
             learner, folds, repeats, seed, variance_floor, nuisance, n_jobs, progress
         )
-        return arm_stages.fit(self, estimand, given)
+        with within_memory():
+            return arm_stages.fit(self, estimand, given)

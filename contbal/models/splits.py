@@ -10,11 +10,13 @@ from contbal._arguments import is_whole
 from contbal._typing import Ints
 from contbal.exceptions import DataError, OptionError
 from contbal.formula import Sample, Source
+from contbal.formula.memory import check_count
 from contbal.nuisance import folds as folding
 from contbal.nuisance.crossfit import Split
 
 _FEWEST_TRAINING_ROWS = 8
 _FEWEST_OF_AN_ARM = 5
+_MOST_REPEATS = 10_000
 
 
 def read_splits(
@@ -39,6 +41,8 @@ def read_splits(
     _check_enough(sample, folds)
     if automatic:
         repeats = 1 if once else folding.default_repeats(sample.n)
+    # A fold label and two predictions for each row, the latter held twice while they are gathered.
+    check_count("repeats", repeats, most=_MOST_REPEATS, bytes_each=36 * sample.n)
     strata = folding.strata(sample)
     splits = []
     for _ in range(repeats):

@@ -12,6 +12,8 @@ from contbal.exceptions import (
     OptionError,
     check_choice,
 )
+from contbal.formula.memory import within_memory
+from contbal.gps_model.checks import has_density
 from contbal.models import dose_stages, options
 from contbal.models.base import Model
 from contbal.models.gps import fit_gps
@@ -152,7 +154,8 @@ class WADE(Model):
         given = options.FitOptions(
             learner, folds, repeats, seed, variance_floor, nuisance, n_jobs, progress
         )
-        return dose_stages.fit(self, estimand, given)
+        with within_memory():
+            return dose_stages.fit(self, estimand, given)
 
     def compare(
         self,
@@ -177,7 +180,8 @@ class WADE(Model):
         ----------
         estimands : list of str, optional
             Any of `fit`'s estimands, and "gps". By default, the rows of the paper's table:
-            "gps", "homoskedastic", "within", "covariate" and "general".
+            "gps", "homoskedastic", "within", "covariate" and "general". A binary treatment has
+            no "gps", which is then left out without a warning.
         learner, folds, repeats, rng, variance_floor, nuisance, n_jobs, progress
             As in `fit`.
 
@@ -199,7 +203,8 @@ class WADE(Model):
         given = options.FitOptions(
             learner, folds, repeats, seed, variance_floor, nuisance, n_jobs, progress
         )
-        fitted = dose_stages.fit_nuisances(self, dml, given)
+        with within_memory():
+            fitted = dose_stages.fit_nuisances(self, dml, given)
         fits: dict[str, Results] = {}
         failures, found = {}, []
         for name in names:
@@ -211,7 +216,9 @@ class WADE(Model):
                     fits[name], of_fit = dose_stages.solve(self, name, *fitted[name])
             except EstimationError as error:
                 failures[name] = f"{name!r} is left out: {error}"
-                of_fit = [findings.Finding(failures[name], DataWarning)]
+                # Nobody who has a binary treatment expects a density of it, unless they ask.
+                expected = name == "gps" and estimands is None and not has_density(self._sample)
+                of_fit = [] if expected else [findings.Finding(failures[name], DataWarning)]
             found += of_fit
         if not fits:
             raise EstimationError(" ".join(failures.values()))

@@ -9,6 +9,7 @@ from contbal._arguments import check_alpha, is_whole
 from contbal._typing import Bools, Floats, Seed
 from contbal.diagnostics import joint
 from contbal.exceptions import OptionError
+from contbal.formula.memory import check_count
 from contbal.results.coefficients import Coefficients
 from contbal.results.restrictions import describe_restriction, read_restrictions
 
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
     from statsmodels.stats.contrast import ContrastResults
 
 _FEWEST_DRAWS_IN_TAIL = 10
+_MOST_DRAWS = 10**8
 
 
 class Hypotheses(Coefficients):
@@ -160,6 +162,7 @@ class Hypotheses(Coefficients):
             raise OptionError(
                 f"draws is {draws!r}. At this alpha, give a whole number from {fewest:,} up."
             )
+        check_count("draws", draws, most=_MOST_DRAWS, bytes_each=32)
         try:
             generator = np.random.default_rng(rng)
         except (TypeError, ValueError):

@@ -49,6 +49,10 @@ def describe_restriction(row: Floats, value: float, names: Sequence[str]) -> str
 
 
 def _anonymous(given: Any, names: Sequence[str], stand_ins: list[str]) -> Any:
+    from patsy import LinearConstraint
+
+    if isinstance(given, LinearConstraint):
+        given = pd.DataFrame(given.coefs, columns=given.variable_names), given.constants
     if isinstance(given, str):
         return _substitute(given, names, stand_ins)
     if isinstance(given, list | tuple) and given and all(isinstance(g, str) for g in given):

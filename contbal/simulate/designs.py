@@ -8,6 +8,10 @@ import pandas as pd
 
 from contbal._typing import Seed
 from contbal.exceptions import OptionError, check_choice
+from contbal.formula.memory import check_count, within_memory
+
+# An outcome, a dose and a control, before and after they are put in a frame.
+_BYTES_A_ROW = 48
 
 
 class Design:
@@ -59,7 +63,9 @@ class Design:
         """Return n rows, drawn with the seed or generator `rng`."""
         if not (isinstance(n, Integral) and n > 0):
             raise OptionError(f"n is {n!r}. Give a positive whole number of rows.")
-        return self._draw(n, np.random.default_rng(rng))
+        check_count("n", n, most=10**10, bytes_each=_BYTES_A_ROW)
+        with within_memory(f"a draw of {n:,} rows", "Use a smaller n."):
+            return self._draw(n, np.random.default_rng(rng))
 
     def target(self, estimand: str) -> float:
         """Return the true value of an estimand."""

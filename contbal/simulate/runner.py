@@ -1,7 +1,6 @@
 """Run a Monte Carlo study, in parallel and resumably."""
 
 import os
-import warnings
 import zlib
 from collections.abc import Iterable, Mapping
 from contextlib import closing, suppress
@@ -15,7 +14,8 @@ from contbal._parallel import run_tasks
 from contbal._typing import Seed
 from contbal._version import __version__
 from contbal.estimands import ESTIMANDS
-from contbal.exceptions import ContbalWarning, EstimationError, OptionError
+from contbal.exceptions import EstimationError, OptionError, silenced
+from contbal.formula.memory import check_count
 from contbal.models import options as reading
 from contbal.models.gps import fit_gps
 from contbal.models.wade import WADE
@@ -28,6 +28,8 @@ from contbal.simulate.truth import KnownDesign
 
 _FIT_OPTIONS = ("learner", "folds", "repeats", "variance_floor")
 _DRAWS_PER_TASK = 4
+_MOST_DRAWS = 10**6
+_BYTES_AN_ESTIMATE = 800
 
 
 def run(
@@ -89,6 +91,8 @@ def run(
     if not (sizes and all(reading.is_whole(value, 1) for value in (*sizes, draws))):
         raise OptionError(f"n and draws must be positive whole numbers, not {n!r} and {draws!r}.")
     names = reading.read_estimands(estimands)
+    estimates = len(chosen) * len(sizes) * len(names)
+    check_count("draws", draws, most=_MOST_DRAWS, bytes_each=estimates * _BYTES_AN_ESTIMATE)
     targets = {(d.name, name): d.target(name) for d in chosen.values() for name in names}
     job = _Job(
         chosen,
@@ -178,8 +182,7 @@ def _fit(
 ) -> dict[str, Results]:
     """Return the fits that the draw supports. Its warnings would only bury the progress bar."""
     fits: dict[str, Results] = {}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ContbalWarning)
+    with silenced():
         model = WADE.from_formula(
             design.formula, data, weights=design.weights, cluster=design.cluster
         )

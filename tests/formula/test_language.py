@@ -307,3 +307,19 @@ def test_a_function_that_works_in_place_cannot_change_the_data(data):
     before = data.copy()
     assert read("y ~ d | clip(age)", data, variables={"clip": clip}).controls.max() == 50
     pd.testing.assert_frame_equal(data, before)
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        "y ~ age | male | d ~ income",
+        "y ~ age | d ~ income",
+        "y ~ 1 + age + [d ~ income]",
+        "y ~ age | 0 | (d ~ income) | region",
+        "y ~ age + (d = income)",
+    ],
+)
+def test_a_formula_with_instruments_is_told_that_there_are_none(data, formula):
+    with pytest.raises(FormulaError, match="takes no instruments") as caught:
+        read(formula, data)
+    assert "C(" not in str(caught.value)

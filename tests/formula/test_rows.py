@@ -2,6 +2,8 @@
 
 import numpy as np
 import pandas as pd
+import polars as pl
+import pyarrow as pa
 import pytest
 
 from contbal.exceptions import ClusterWarning, ContbalError, DataError, DataWarning, OptionError
@@ -42,6 +44,71 @@ def test_a_formula_that_handles_missing_values_keeps_their_rows(data):
     sample = read("y ~ d | fill(age)", data, variables={"fill": lambda x: x.fillna(0)})
     assert sample.notes == ("'fill(age)' gave a value for 5 rows with a missing input.",)
     assert sample.n == 120
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        "I(age.replace(np.nan, 0))",
+        "I(age.replace({np.nan: 0}))",
+        "age.add(0, fill_value=0)",
+        "age.where(age == age, 0)",
+        "age.mask(~np.isfinite(age), 0)",
+        "age.map(lambda v: 0 if pd.isna(v) else int(v))",
+        "np.array([0 if v != v else v for v in age])",
+        "pd.concat([age, 0 * male], axis=1).max(axis=1)",
+        "age.fillna(0).astype(int)",
+    ],
+)
+def test_any_expression_that_fills_the_gaps_keeps_their_rows(data, term):
+    data.loc[:4, "age"] = np.nan
+    sample = read(f"y ~ d | {term}", data)
+    np.testing.assert_array_equal(sample.controls[:, 0], data.age.fillna(0))
+    assert "gave a value for 5 rows with a missing input" in sample.notes[0]
+
+
+@pytest.mark.parametrize(
+    ("term", "rows"),
+    [
+        ("region.fillna('unknown')", 120),
+        ("region.replace(np.nan, 'unknown')", 120),
+        ("region.map({np.nan: 0, 'east': 1, 'north': 2, 'south': 2})", 120),
+        ("region.isna()", 120),
+        ("region.astype(str)", 117),
+        ("region.str.contains('th')", 117),
+        ("region.astype('category').cat.codes", 117),
+        ("pd.get_dummies(region)", 117),
+        ("np.digitize(age, [30, 50])", 117),
+        ("age.gt(50).astype(float)", 117),
+        ("age.map(lambda v: 1.0 if v > 50 else 0.0)", 117),
+        ("np.where(male, income, 0)", 117),
+        ("I(male & (income > 2000))", 117),
+    ],
+)
+def test_a_gap_is_not_sorted_into_a_class_unless_the_formula_says_so(data, term, rows):
+    data.loc[:2, ["age", "male", "region"]] = np.nan
+    assert read(f"y ~ d | {term}", data).n == rows
+
+
+@pytest.mark.parametrize("form", ["polars", "arrow", "series", "array", "masked", "list"])
+def test_long_ids_stay_distinct_beside_a_missing_one(data, form):
+    ids = [None, *(2**62 + i // 3 for i in range(1, 120))]
+    columns = {name: data[name].tolist() for name in ("y", "d", "age")} | {"id": ids}
+    table, cluster = {
+        "polars": (pl.DataFrame(columns), "id"),
+        "arrow": (pa.table(columns), "id"),
+        "series": (data, pl.Series(ids)),
+        "array": (data, pa.array(ids, pa.uint64())),
+        "masked": (data, np.ma.masked_equal([0, *ids[1:]], 0)),
+        "list": (data, [np.nan, *ids[1:]]),
+    }[form]
+    sample = read("y ~ d | age", table, cluster=cluster)
+    np.testing.assert_array_equal(sample.clusters, np.arange(1, 120) // 3)
+
+
+def test_ids_that_floats_have_already_rounded_draw_a_warning(data):
+    with pytest.warns(DataWarning, match="too long for the floats"):
+        read("y ~ d | age", data, cluster=1e16 + np.arange(120))
 
 
 def test_handling_one_columns_gaps_does_not_hide_anothers(data):

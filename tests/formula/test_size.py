@@ -8,7 +8,10 @@ import tracemalloc
 import numpy as np
 import pandas as pd
 import pytest
+from sklearn.dummy import DummyRegressor
 
+import contbal as cb
+from contbal.exceptions import DataError, FormulaError
 from contbal.formula import read_formula
 from tests.formula.common import read
 
@@ -72,3 +75,59 @@ def test_a_design_too_large_for_memory_is_refused_with_its_size():
     assert "'C(id)' alone" in million
     assert "200 columns would take 1.6 GB" in over_the_cap
     assert small == "(1000000, 4)"
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        "bs(x2, df=10**6)",
+        "cr(x2, 50_000)",
+        "cc(x=x2, knots=np.linspace(-1, 1, 9000))",
+        "bs(x2, degree=10**5)",
+        "te(bs(x2, df=70), bs(x2, df=70), bs(x2, df=70))",
+    ],
+)
+def test_a_huge_spline_is_refused_before_it_is_built(term):
+    with pytest.raises(DataError, match=r"limit is .* smaller df"):
+        read(f"x0 ~ x1 | {term}", normals(100, 3))
+
+
+def test_a_splines_column_may_be_named_by_keyword():
+    data = normals(100, 3)
+    by_keyword, plain = (read(f"x0 ~ x1 | bs({x}, df=4)", data) for x in ("x=x2", "x2"))
+    np.testing.assert_array_equal(by_keyword.controls, plain.controls)
+
+
+@pytest.mark.parametrize("terms", [100, 200, 300, 400, 5000])
+def test_a_long_sum_is_right_or_is_called_too_long(terms):
+    data = normals(30, 3)
+    formula = f"x0 ~ x1 | I({' + '.join(['x2'] * terms)})"
+    try:
+        outcome = np.allclose(read(formula, data).controls[:, 0], terms * data.x2)
+    except FormulaError as error:
+        outcome = terms > 100 and "too many steps" in str(error)
+    assert outcome
+
+
+@pytest.mark.parametrize("many", [10**9, 10**30])
+def test_an_absurd_number_of_draws_or_repeats_is_refused(many):
+    data = normals(60, 3)
+    model = cb.wade("x0 ~ x1 | x2", data)
+    for call in (
+        lambda: model.fit(repeats=many),
+        lambda: model.fit(learner="linear", repeats=1).simultaneous_conf_int(draws=many),
+        lambda: cb.gps("x0 ~ x1 | x2", data).fit(draws=many),
+        lambda: cb.simulate.run(draws=many),
+        lambda: cb.simulate.design(1).draw(many * 1000),
+    ):
+        with pytest.raises(cb.OptionError, match=r"the limit is .* Ask for fewer"):
+            call()
+
+
+def test_a_fit_that_runs_out_of_memory_names_the_remedy():
+    class Greedy(DummyRegressor):
+        def fit(self, x, y):
+            return np.empty(2**58)
+
+    with pytest.raises(DataError, match=r"needs more memory .* n_jobs=1"):
+        cb.wade("x0 ~ x1 | x2", normals(60, 3)).fit(learner=Greedy())

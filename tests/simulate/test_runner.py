@@ -1,7 +1,9 @@
 """The Monte Carlo runner and its table."""
 
 import subprocess
+import warnings
 
+import joblib
 import numpy as np
 import pandas as pd
 import pytest
@@ -94,3 +96,17 @@ def test_the_table_with_gps_fits_a_terminal_and_compiles(pdflatex, tmp_path):
 def test_bad_options_are_refused_before_any_draw(options, message):
     with pytest.raises(cb.OptionError, match=message):
         cb.simulate.run(1, **options)
+
+
+def test_a_study_on_threads_is_quiet_and_leaves_the_warning_filters_alone():
+    def draw(n, rng):
+        assert ("ignore", None, cb.ContbalWarning, None, 0) not in warnings.filters
+        data = cb.simulate.design(1).draw(n, rng=rng)
+        return data.assign(village=np.arange(n) % 10)
+
+    few = cb.simulate.Design("few clusters", draw, 1.0, cluster="village")
+    with warnings.catch_warnings(), joblib.parallel_config(backend="threading"):
+        warnings.simplefilter("error", cb.ContbalWarning)
+        cb.simulate.run(few, n=100, draws=16, estimands="homoskedastic", learner="linear", n_jobs=2)
+        with pytest.raises(cb.ClusterWarning):
+            cb.wade("y ~ d | x1", few.draw(100), cluster="village")
