@@ -2,6 +2,7 @@ import tracemalloc
 
 import numpy as np
 import pandas as pd
+import patsy
 import pytest
 import statsmodels.formula.api as smf
 from hypothesis import given, settings
@@ -188,3 +189,9 @@ def test_simultaneous_intervals_of_many_estimates_need_little_memory():
 def test_bad_bootstrap_options_are_refused(options):
     with pytest.raises(cb.OptionError, match=next(iter(options))):
         arms().simultaneous_conf_int(**options)
+
+
+def test_a_constraint_from_patsy_is_matched_by_name(pair):
+    ours, theirs = pair
+    constraint = patsy.DesignInfo(["c", "a"]).linear_constraint("2 * c - a = 0.1")
+    assert ours.t_test(constraint).pvalue == pytest.approx(theirs.t_test("2 * c - a = 0.1").pvalue)

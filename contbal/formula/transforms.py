@@ -96,7 +96,7 @@ def _check_width(
     elif transform in (patsy.bs, patsy.cr, patsy.cc):
         given = dict(zip(("x", "df", "knots", "degree"), args, strict=False)) | options
         sizes = given.get("df"), given.get("degree"), np.size(given.get("knots", ()))
-        width = max(math.ceil(size) for size in sizes if isinstance(size, Real))
+        width = int(max(float(size) for size in sizes if isinstance(size, Real)))
     else:
         return
     advice = "Give the spline a smaller df: 4 to 10 is usual."

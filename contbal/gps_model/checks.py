@@ -104,9 +104,8 @@ def mass_points(sample: Sample) -> list[Finding]:
     else:
         return []
     text = (
-        f"The GPS's density model does not suit this dose: {cause}, and a density has no mass "
-        "points. Its estimate can be far from the truth, whatever its standard error. The "
-        "estimands of cb.wade need no density."
+        f"The GPS's density model does not suit this dose ({cause}), so its estimate can be far "
+        "from the truth. A density has no mass points. The estimands of cb.wade need no density."
     )
     return [Finding(text, DataWarning)]
 
@@ -123,7 +122,7 @@ def resamples(derivatives: Floats) -> list[Finding]:
         raise EstimationError(f"{lost}. Use more rows or fewer controls, or cb.wade.")
     found = []
     if failed:
-        text = f"{lost}. They are left out, which can make the standard error too small."
+        text = f"{lost}, and are left out, which can make the standard error too small."
         found.append(Finding(text, DataWarning if failed > draws / 100 else None))
     # A normal distribution's interquartile range is 1.349 standard deviations.
     bulk = np.ptp(np.quantile(good, [0.25, 0.75])) / 1.349

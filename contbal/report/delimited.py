@@ -5,12 +5,15 @@ import io
 import re
 from collections.abc import Sequence
 
+from contbal.report.numbers import ERRORS_LEGEND
 from contbal.report.panel import INTERVAL, NUMBER, Panel, side
 from contbal.report.text import width
 
 # An underscore inside a word is not emphasis, so names such as year_won stay readable.
 _MARKUP = re.compile(r"[\\`*\[\]<>|$&~^{}#@]|(?<![^\W_])_|_(?![^\W_])")
 _LIST_MARK = re.compile(r"^(\d+(?=[.)](?: |$))|(?=[-+=:%]))")
+# Such as the arm "1/2".
+_DATE_OR_TIME = re.compile(r"\d+(?:[-/:]\d+){1,2}")
 
 
 def markdown(title: str, panels: Sequence[Panel], notes: Sequence[str]) -> str:
@@ -28,20 +31,23 @@ def comma_separated(title: str, panels: Sequence[Panel], notes: Sequence[str]) -
     groups: list[list[Sequence[str]]] = [[[title]]] if title else []
     for panel in panels:
         groups.append([*([[panel.title]] if panel.title else []), *panel.header, *panel.rows])
+    notes = [note.replace(ERRORS_LEGEND, "Standard errors in brackets.") for note in notes]
     groups += [[[note] for note in notes]] if notes else []
     rows = [row for group in groups for row in [(), *group]][1:]
     length = max(map(len, rows), default=0)
     out = io.StringIO()
     csv.writer(out, lineterminator="\n").writerows(
-        [*map(_not_a_formula, row), *[""] * (length - len(row))] for row in rows
+        [*map(_as_written, row), *[""] * (length - len(row))] for row in rows
     )
     return out.getvalue()
 
 
-def _not_a_formula(cell: str) -> str:
-    """Mark as text what a spreadsheet would run."""
-    runs = cell.startswith(("=", "+", "-", "@")) and not NUMBER.fullmatch(cell)
-    return "'" + cell if runs else cell
+def _as_written(cell: str) -> str:
+    """Keep a spreadsheet from running a cell, or reading it as a loss or a date."""
+    if number := NUMBER.fullmatch(cell):
+        return cell.replace("(", "[").replace(")", "]") if number["open"] == "(" else cell
+    misread = cell.startswith(("=", "+", "-", "@")) or _DATE_OR_TIME.fullmatch(cell)
+    return "'" + cell if misread else cell
 
 
 def _escape(text: str) -> str:

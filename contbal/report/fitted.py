@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from contbal.exceptions import OptionError
+from contbal.exceptions import OptionError, first_sentence
 
 _NEEDED = ("params", "bse", "pvalues", "conf_int")
 
@@ -20,6 +20,7 @@ class Fitted:
     name: str
     outcome: str
     estimates: pd.DataFrame
+    cautions: Mapping[str, list[str]]
 
     @property
     def is_ours(self) -> bool:
@@ -27,20 +28,24 @@ class Fitted:
         return hasattr(self.result, "_testable")
 
 
-def read(results: Any, alpha: float) -> tuple[list[Fitted], list[str]]:
+def read(results: Any, alpha: float, reference: object = None) -> tuple[list[Fitted], list[str]]:
     """Return the columns, and a sentence for each estimand that a comparison left out."""
     columns: list[Fitted] = []
-    absent = []
+    absent: list[str] = []
     for key, entry in _entries(results):
         if _is_comparison(entry):
-            absent += entry._failures.values()
+            absent += map(first_sentence, entry._failures.values())
             named = [(f"{key}: " * bool(key) + fit._label, fit) for fit in entry.values()]
         else:
             named = [(key, entry)]
         for name, result in named:
-            columns.append(_read_one(result, name, len(columns) + 1, alpha))
+            columns.append(_read_one(result, name, len(columns) + 1, alpha, reference))
     if not columns:
         raise OptionError("`results` is empty. Pass a list of fitted models.")
+    if reference is not None and not any(hasattr(c.result, "_against") for c in columns):
+        raise OptionError(
+            "`reference` names an arm, but no column is a fit of cb.overlap. Omit it."
+        )
     return columns, absent
 
 
@@ -58,7 +63,7 @@ def _entries(results: Any) -> Iterator[tuple[str, Any]]:
         yield from (("", entry) for entry in results)
 
 
-def _read_one(result: Any, name: str, position: int, alpha: float) -> Fitted:
+def _read_one(result: Any, name: str, position: int, alpha: float, reference: object) -> Fitted:
     what = f"column {position} ({type(result).__name__})"
     if lacking := [attribute for attribute in _NEEDED if not hasattr(result, attribute)]:
         remedy = "Call its .fit() first" if hasattr(result, "fit") else "Pass fitted results"
@@ -69,14 +74,15 @@ def _read_one(result: Any, name: str, position: int, alpha: float) -> Fitted:
     if np.ndim(result.params) != 1:
         raise OptionError(f"{what} has several equations, and a column holds one. Leave it out.")
     model = getattr(result, "model", None)
-    terms = _terms(result.params, model)
+    shown = result._against(reference) if hasattr(result, "_against") else result
+    terms = _terms(shown.params, model)
     if len(set(terms)) < len(terms):
         raise OptionError(f"{what} has two coefficients of one name. Rename its regressors.")
 
-    parts = [result.params, result.bse, result.conf_int(alpha=alpha), result.pvalues]
-    if isinstance(result.params, pd.Series):
+    parts = [shown.params, shown.bse, shown.conf_int(alpha=alpha), shown.pvalues]
+    if isinstance(shown.params, pd.Series):
         labelled = pd.Series | pd.DataFrame
-        parts = [p.reindex(result.params.index) if isinstance(p, labelled) else p for p in parts]
+        parts = [p.reindex(shown.params.index) if isinstance(p, labelled) else p for p in parts]
     estimates = pd.DataFrame(
         np.column_stack(parts).astype(float),
         pd.Index(terms, name="term"),
@@ -84,7 +90,9 @@ def _read_one(result: Any, name: str, position: int, alpha: float) -> Fitted:
     )
     default = getattr(result, "_label", "" if model is None else type(model).__name__)
     outcome = getattr(model, "endog_names", "")
-    return Fitted(result, name or default, outcome if isinstance(outcome, str) else "", estimates)
+    outcome = outcome if isinstance(outcome, str) else ""
+    cautions = dict(zip(terms, getattr(shown, "_cautions_each", ()), strict=False))
+    return Fitted(result, name or default, outcome, estimates, cautions)
 
 
 def _terms(params: Any, model: Any) -> list[str]:

@@ -5,6 +5,7 @@ import re
 from collections.abc import Sequence
 
 from contbal.report.panel import (
+    FOOTNOTE,
     INTERVAL,
     NUMBER,
     Panel,
@@ -28,10 +29,10 @@ def draw(title: str, panels: Sequence[Panel], notes: Sequence[str]) -> str:
         'max-width:100%;overflow-x:auto;font-variant-numeric:tabular-nums;line-height:1.35">'
     ]
     if title:
-        parts.append(_line(title, "font-weight:bold;text-align:center;padding:.4em 0"))
+        parts.append(_line(escape(title), "font-weight:bold;text-align:center;padding:.4em 0"))
     for position, panel in enumerate(panels):
         if panel.title:
-            parts.append(_line(panel.title, "font-style:italic;padding:.9em 0 .25em"))
+            parts.append(_line(escape(panel.title), "font-style:italic;padding:.9em 0 .25em"))
         top = _THIN if position else _THICK
         bottom = _THICK if position == len(panels) - 1 else "none"
         parts.append(
@@ -39,7 +40,7 @@ def draw(title: str, panels: Sequence[Panel], notes: Sequence[str]) -> str:
             f'margin:0;font-size:inherit;border:none;border-top:{top};border-bottom:{bottom}">'
         )
         parts += [*_head(panel), *(_pairs if panel.is_pairs else _body)(panel), "</table>"]
-    parts += [_line(note, "font-size:.88em;padding-top:.35em") for note in notes]
+    parts += [_line(_note(note), "font-size:.88em;padding-top:.35em") for note in notes]
     return "\n".join([*parts, "</div>"])
 
 
@@ -48,10 +49,15 @@ def escape(text: str) -> str:
     return re.sub(r"[$\\]", r"<span>\g<0></span>", html.escape(text))
 
 
-def _line(text: str, style: str) -> str:
+def _note(note: str) -> str:
+    found = FOOTNOTE.fullmatch(note)
+    return f"<sup>{found['letter']}</sup> {escape(found['text'])}" if found else escape(note)
+
+
+def _line(content: str, style: str) -> str:
     # With no width of its own, a long line wraps to the tables instead of stretching them.
     fit = "width:0;min-width:100%;overflow-wrap:anywhere"
-    return f'<div style="{fit};{style}">{escape(text)}</div>'
+    return f'<div style="{fit};{style}">{content}</div>'
 
 
 def _cell(tag: str, content: str, style: str, attributes: str = "") -> str:
@@ -142,4 +148,4 @@ def _room(text: str) -> float:
 
 
 def _signed(number: str) -> str:
-    return escape(number).replace("-", "&minus;")
+    return re.sub(r"\[([a-z,]+)\]$", r"<sup>\1</sup>", escape(number).replace("-", "&minus;"))

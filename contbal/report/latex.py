@@ -13,7 +13,7 @@ from contbal.exceptions import OptionError
 from contbal.report import latex_text as tex
 from contbal.report.latex_tabular import GAP, Tabular, height, measure, tabulars
 from contbal.report.layout import wrap
-from contbal.report.panel import Panel
+from contbal.report.panel import FOOTNOTE, Panel
 
 # Ems to a line, and lines to a page, in the article class at its tightest of 10, 11 and 12 pt.
 _SIZES = {"small": (35.5, 37), "footnotesize": (38.7, 43), "scriptsize": (42.2, 53)}
@@ -52,7 +52,7 @@ def draw(
         narrow = not has_pairs and max(natural * 1.15, _NARROWEST) < 0.9 * line
         line = max(natural * 1.15, _NARROWEST) if narrow else line
         blocks = [block for panel in panels for block in tabulars(panel, line, unicode)]
-        pages = _paginate(blocks, page_height, sum(map(tex.width, notes)) / line + 1)
+        pages = _paginate(blocks, page_height, _note_lines(notes, line))
         if len(pages) == 1:
             break
 
@@ -73,7 +73,7 @@ def draw(
         if notes and position == len(pages) - 1:
             smaller = r"\footnotesize" * (size == "small")
             lines.append(rf"\medskip{smaller}\sloppy\textit{{Notes:}}")
-            lines += [_paragraph(note, line, unicode) for note in notes]
+            lines += [_note(note, line, unicode) for note in notes]
         lines += [r"\end{minipage}", r"\end{table}"]
     return "\n".join(lines) + "\n"
 
@@ -96,6 +96,18 @@ def _paginate(blocks: Sequence[Tabular], limit: float, note_lines: float) -> lis
             used += size
         pages[-1].append(replace(block, groups=block.groups[start:]))
     return pages
+
+
+def _note(note: str, line: float, unicode: bool) -> str:
+    """Write a note. A footnote starts a line of its own, where its letter is easy to find."""
+    if found := FOOTNOTE.fullmatch(note):
+        text = _paragraph(found["text"], line, unicode)
+        return rf"\par$^{{\mathrm{{{found['letter']}}}}}$~{text}\par"
+    return _paragraph(note, line, unicode)
+
+
+def _note_lines(notes: Sequence[str], line: float) -> float:
+    return sum(tex.width(note) / line + bool(FOOTNOTE.fullmatch(note)) for note in notes) + 1
 
 
 def _paragraph(text: str, line: float, unicode: bool) -> str:

@@ -8,6 +8,7 @@ from itertools import zip_longest
 from contbal.report import latex_text as tex
 from contbal.report.layout import Need, need_of, share_width, split_columns, wrap
 from contbal.report.panel import (
+    NUMBER,
     Panel,
     aligned_intervals,
     aligned_numbers,
@@ -169,10 +170,16 @@ def _line_up(panel: Panel, j: int, unicode: bool) -> tuple[list[str], float, flo
             if parts["sign"] and not parts["open"]:
                 parts["sign"] = rf"\llap{{{parts['sign']}}}"
             parts["stars"] = parts["stars"] and rf"\rlap{{{parts['stars']}}}"
-            stars.append(len(match["stars"]))
+            stars.append(len(match["stars"]) + len((match["marks"] or "").strip("[]")))
         written.append(_phantom(before) + "".join(parts.values()) + _phantom(after))
-        widths.append(tex.number_width(before + cell.rstrip("*") + after))
+        widths.append(tex.number_width(before + (_digits(cell) if centred else cell) + after))
     return written, max(widths), _STAR * max(stars)
+
+
+def _digits(cell: str) -> str:
+    """Return a cell without the stars and letters that hang beside it."""
+    match = NUMBER.fullmatch(cell)
+    return cell[: match.start("stars")] if match else cell
 
 
 def _phantom(digits: str) -> str:
@@ -186,7 +193,7 @@ def _groups(
     for i, row in enumerate(panel.rows):
         stacks = [
             [c.numbers[i]]
-            if c.numbers and tex.width(cell.rstrip("*")) <= size
+            if c.numbers and tex.width(_digits(cell)) <= size
             else [tex.prose(text, unicode) for text in wrap(cell, size, tex.width)]
             for cell, c, size in zip(row, columns, widths, strict=True)
         ]

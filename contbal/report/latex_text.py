@@ -111,6 +111,8 @@ def number_parts(match: re.Match[str]) -> dict[str, str]:
     parts["open"], parts["unit"] = escape(parts["open"]), escape(parts["unit"])
     parts["sign"] = parts["sign"] and f"${parts['sign']}$"
     parts["exponent"] = parts["exponent"] and rf"${{\times}}10^{{{int(parts['exponent'][1:])}}}$"
+    if marks := parts.pop("marks")[1:-1]:
+        parts["stars"] += rf"\mathrm{{{marks}}}"
     parts["stars"] = parts["stars"] and f"$^{{{parts['stars']}}}$"
     return parts
 

@@ -7,7 +7,8 @@ from numbers import Real
 from contbal._arguments import is_whole
 from contbal.exceptions import OptionError, check_choice
 from contbal.report import delimited, html, latex, text
-from contbal.report.panel import Panel, plain, sentences
+from contbal.report.arrange import joined, with_thousands
+from contbal.report.panel import FOOTNOTE, Panel, plain, sentences
 
 
 @dataclass(frozen=True, init=False, repr=False)
@@ -21,7 +22,7 @@ class Summary:
     panels : iterable of Panel
         The blocks of the table, from the top.
     notes : iterable of str, optional
-        Sentences to set beneath it.
+        Sentences to set beneath it. Footnotes, which start like ``[a]``, come last.
 
     Examples
     --------
@@ -46,6 +47,7 @@ class Summary:
     def __init__(self, title: str, panels: Iterable[Panel], notes: Iterable[str] = ()) -> None:
         panels = tuple(panel for panel in panels if panel.rows or panel.header)
         every = [*sentences(notes), *(note for panel in panels for note in panel.notes)]
+        every.sort(key=lambda note: FOOTNOTE.fullmatch(note) is not None)
         self.__dict__.update(
             title=plain(title or ""), panels=panels, notes=tuple(dict.fromkeys(every))
         )
@@ -64,6 +66,11 @@ class Summary:
         known = {panel.title: panel for panel in self.panels if panel.title}
         kept = [known[check_choice(title, known, "panel")] for title in titles or [""]]
         others = {note for panel in self.panels if panel not in kept for note in panel.notes}
+        above = dict(zip(self.panels[1:], self.panels, strict=False))
+        kept = [
+            panel if i and kept[i - 1] == above.get(panel) else replace(panel, continues=False)
+            for i, panel in enumerate(kept)
+        ]
         if len(kept) == 1:
             kept = [replace(kept[0], title=None)]
         return Summary(self.title, kept, [note for note in self.notes if note not in others])
@@ -80,7 +87,7 @@ class Summary:
         """
         if not is_whole(width, 40):
             raise OptionError(f"width must be a whole number, 40 or more, not {width!r}.")
-        return text.draw(self.title, self.panels, self.notes, width)
+        return text.draw(self.title, self._drawn, self.notes, width)
 
     def as_html(self) -> str:
         """Return HTML that needs no style sheet.
@@ -90,7 +97,7 @@ class Summary:
         >>> "age &lt; 65" in Summary("", [Panel([["age < 65", "0.9"]])]).as_html()
         True
         """
-        return html.draw(self.title, self.panels, self.notes)
+        return html.draw(self.title, self._drawn, self.notes)
 
     def as_latex(
         self,
@@ -136,7 +143,7 @@ class Summary:
             raise OptionError(f"text_width is in inches, from 3 to 20, not {text_width!r}.")
         shown = self.notes if notes is True else sentences(notes or ())
         return latex.draw(
-            self.panels, shown, caption=caption, label=label, text_width=text_width, unicode=unicode
+            self._drawn, shown, caption=caption, label=label, text_width=text_width, unicode=unicode
         )
 
     def as_markdown(self) -> str:
@@ -149,12 +156,13 @@ class Summary:
         | :-- | ---: |
         | age | 46.9 |
         """
-        return delimited.markdown(self.title, self.panels, self.notes)
+        return delimited.markdown(self.title, self._drawn, self.notes)
 
     def as_csv(self) -> str:
         """Return the cells as they are printed, separated by commas.
 
-        A name that a spreadsheet would run as a formula gets a leading apostrophe.
+        Spreadsheets read (0.15) as -0.15, so numbers in parentheses go in square brackets. A name
+        that one would run as a formula, or take for a date, gets a leading apostrophe.
 
         Examples
         --------
@@ -162,7 +170,11 @@ class Summary:
         ,Mean
         age,46.9
         """
-        return delimited.comma_separated(self.title, self.panels, self.notes)
+        return delimited.comma_separated(self.title, joined(self.panels), self.notes)
+
+    @property
+    def _drawn(self) -> list[Panel]:
+        return joined([with_thousands(p) if p.thousands else p for p in self.panels])
 
     def __repr__(self) -> str:
         return self.as_text()

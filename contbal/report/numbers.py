@@ -5,10 +5,12 @@ from collections.abc import Iterable, Sequence
 
 STAR_LEVELS = (0.1, 0.05, 0.01)
 MISSING = "n/a"
+ERRORS_LEGEND = "Standard errors in parentheses."
 
 # Beyond these powers of ten, a reader has to count zeros.
 _SMALLEST, _LARGEST = -5, 8
 _MOST_DIGITS = 12
+_MOST_EXTRA_PLACES = 6
 
 
 def format_number(value: float, digits: int = 3) -> str:
@@ -192,6 +194,10 @@ def _write(value: float, place: int, scale_power: int) -> str:
         return f"{0:.{max(-place, 0)}f}" if scale_power >= _SMALLEST else "0"
     power = _power(value, _MOST_DIGITS)
     if power < place and abs(value) <= 0.5 * 10.0**place:
+        # Among plain decimals, a lone power of ten is easily overlooked.
+        among_decimals = scale_power >= _SMALLEST and place - power <= _MOST_EXTRA_PLACES
+        if among_decimals and power < 0:
+            return f"{value:.{1 - _power(value, 2)}f}"
         return format_number(value, 2)
     place = max(place, power - _MOST_DIGITS + 1)
     if max(power, scale_power) < _SMALLEST or power > _LARGEST:

@@ -11,13 +11,17 @@ from contbal.exceptions import OptionError
 
 Row = tuple[str, ...]
 
+_MARKS = r"\[[a-z]+(?:,[a-z]+)*\]"
+# A note that starts with the letter which marks its estimates.
+FOOTNOTE = re.compile(r"\[(?P<letter>([a-z])\2*)\] (?P<text>.*)")
 # A number, split at its decimal point, with what may hang on either side of it.
 NUMBER = re.compile(
     r"(?P<open>[(\[<>]?)(?P<sign>[-+]?)(?P<whole>\d+(?:,\d{3})*)(?P<fraction>\.\d+)?"
-    r"(?P<exponent>e[-+]\d+)?(?P<unit>%?)(?P<close>[)\]]?)(?P<stars>\**)",
+    r"(?P<exponent>e[-+]\d+)?(?P<unit>%?)(?P<close>[)\]]?)(?P<stars>\**)"
+    rf"(?P<marks>{_MARKS})?",
     re.ASCII,
 )
-_BOUND = r"(?:[-+]?(?:\d+(?:\.\d+)?(?:e[-+]\d+)?|inf)|n/a)"
+_BOUND = r"(?:[-+]?(?:\d+(?:,\d{3})*(?:\.\d+)?(?:e[-+]\d+)?|inf)|n/a)"
 INTERVAL = re.compile(rf"\[({_BOUND}), ({_BOUND})\]", re.ASCII)
 
 # These reorder the rest of a line on screen, digits included.
@@ -46,6 +50,13 @@ class Panel:
         for counts and the like, whose numbers do not line up with those above.
     notes : iterable of str, optional
         Sentences about this block alone. They are set beneath the whole table.
+    foot : int, optional
+        The position of the foot's first row, if that is not the one below the last line.
+    continues : bool, default False
+        Whether the block's columns are those of the block above, and are to line up with them.
+        It may have further columns at the right.
+    thousands : bool, default False
+        Whether long numbers above the foot are drawn with commas. A CSV file never adds any.
 
     Examples
     --------
@@ -63,6 +74,9 @@ class Panel:
     rules: tuple[int, ...]
     notes: tuple[str, ...]
     is_pairs: bool
+    foot: int | None
+    continues: bool
+    thousands: bool
 
     def __init__(
         self,
@@ -75,6 +89,9 @@ class Panel:
         rules: Iterable[int] = (),
         notes: Iterable[str] = (),
         is_pairs: bool = False,
+        foot: int | None = None,
+        continues: bool = False,
+        thousands: bool = False,
     ) -> None:
         levels = list(header)
         if levels and not isinstance(levels[0], list | tuple):
@@ -98,6 +115,9 @@ class Panel:
             rules=tuple(sorted({rule for rule in rules if 0 < rule < len(body)})),
             notes=sentences(notes),
             is_pairs=is_pairs,
+            foot=foot,
+            continues=continues,
+            thousands=thousands,
         )
 
     @classmethod
@@ -188,9 +208,14 @@ def side(panel: Panel, index: int) -> str:
     return "c" if any(cell.endswith(("*", ")", "]")) for cell in column(panel, index)) else "r"
 
 
+def foot_of(panel: Panel) -> int:
+    """Return the position of the first row of the foot."""
+    return max(panel.rules, default=len(panel.rows)) if panel.foot is None else panel.foot
+
+
 def aligned_numbers(panel: Panel, index: int) -> list[re.Match[str] | None]:
     """Parse the cells of a column that line up on the decimal point; the others are None."""
-    foot = max(panel.rules, default=len(panel.rows))
+    foot = foot_of(panel)
     return [NUMBER.fullmatch(row[index]) if i < foot else None for i, row in enumerate(panel.rows)]
 
 
@@ -205,8 +230,9 @@ def aligned_intervals(cells: Sequence[str]) -> list[tuple[str, str, str, str]]:
 
     def blank(match: re.Match[str], k: int) -> str:
         signed = any(other[k].startswith("-") for other in matches)
-        digits = max(len(other[k].lstrip("-")) for other in matches) - len(match[k].lstrip("-"))
-        return "-" * (signed and not match[k].startswith("-")) + "0" * digits
+        longest = max((other[k].lstrip("-") for other in matches), key=len)
+        lacking = longest[: len(longest) - len(match[k].lstrip("-"))]
+        return "-" * (signed and not match[k].startswith("-")) + re.sub("[^,]", "0", lacking)
 
     return [(blank(match, 1), match[1], blank(match, 2), match[2]) for match in matches]
 

@@ -8,16 +8,18 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
+from contbal._labels import relabel
 from contbal.diagnostics.population import SUMMARY_ROWS
 from contbal.exceptions import OptionError
+from contbal.report.arrange import mark_thousands
 from contbal.report.fitted import Fitted
 from contbal.report.numbers import format_count, format_numbers, format_percent
 from contbal.report.panel import Panel
-from contbal.report.table_rows import relabel
 
 TITLE = "Target population"
 EXPLANATION = "Target populations are described by means under each estimand's weights."
 MOST_ROWS = 6
+_TOTALS = ("Effective sample size", "Top decile's share", "Residual variance")
 
 
 def split(frame: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -46,51 +48,63 @@ def mean_cells(means: Sequence[float], shifts: Sequence[float]) -> list[str]:
 
 
 def total_rows(totals: pd.DataFrame) -> list[list[str]]:
-    """Write the effective size, the top decile's share of the weight and the outcome variance."""
+    """Write the effective size, the top decile's share of the weight and the residual variance."""
     sizes, shares, variances = totals.to_numpy()
     cells = (
         [format_count(size) for size in sizes],
         [format_percent(share) for share in shares],
-        format_numbers(variances, scale=min(variances)),
+        mark_thousands(format_numbers(variances, scale=min(variances))),
     )
-    return [[label.capitalize(), *row] for label, row in zip(SUMMARY_ROWS, cells, strict=True)]
+    return [[label, *row] for label, row in zip(_TOTALS, cells, strict=True)]
 
 
 def beside_estimates(
     columns: Sequence[Fitted], variables: str | Sequence[str] | None, labels: Mapping[str, str]
 ) -> Panel:
-    """Describe the population of each column that has one, after the sample that it came from."""
+    """Describe each column's population beneath it, and then the samples that they came from."""
     frames = {
-        (relabel(column.name, labels), f"({j})"): column.result.target_population(variables)
-        for j, column in enumerate(columns, start=1)
+        j: column.result.target_population(variables)
+        for j, column in enumerate(columns)
         if hasattr(column.result, "target_population")
     }
     if not frames:
         raise OptionError("only contbal's results have a target population. Add one, or omit it.")
 
-    shown: list[tuple[tuple[str, str], pd.Series]] = []
-    sample = None
-    for heading, frame in frames.items():
-        # Outcome variances are left out, since the columns' outcomes and residuals may differ.
-        if sample is None or not frame["sample"].iloc[:-1].equals(sample.iloc[:-1]):
-            sample = frame["sample"]
-            shown.append((("", "Sample"), sample))
-        shown.append((heading, frame["target"]))
-    means = pd.concat([split(series)[0] for _, series in shown], axis=1)
-    totals = pd.concat([split(series)[1] for _, series in shown], axis=1)
+    samples: dict[int, list[str]] = {}
+    for j, frame in frames.items():
+        # Residual variances are left out, since the columns' outcomes and residuals may differ.
+        own = frame["sample"].iloc[:-1]
+        first = next((k for k in samples if frames[k]["sample"].iloc[:-1].equals(own)), j)
+        samples.setdefault(first, []).append(f"({j + 1})")
+    shown = [*(f["target"] for f in frames.values()), *(frames[j]["sample"] for j in samples)]
+    means, totals = (pd.concat([split(series)[k] for series in shown], axis=1) for k in (0, 1))
     shifts = pd.concat([split(frame)[0]["shift"] for frame in frames.values()], axis=1)
     shifts = shifts.reindex(means.index)
 
+    def row(name: str, cells: Sequence[str]) -> list[str]:
+        targets = dict(zip(frames, cells, strict=False))
+        beneath = (targets.get(j, "") for j in range(len(columns)))
+        return [relabel(name, labels), *beneath, *cells[len(frames) :]]
+
     chosen, notes = largest_shifts(shifts) if variables is None else (list(range(len(means))), [])
     rows = [
-        [relabel(means.index[i], labels), *mean_cells(list(means.iloc[i]), list(shifts.iloc[i]))]
-        for i in chosen
+        row(means.index[i], mean_cells(list(means.iloc[i]), list(shifts.iloc[i]))) for i in chosen
     ]
-    foot = [[relabel(label, labels), *cells] for label, *cells in total_rows(totals)[:-1]]
+    foot = [row(name, cells) for name, *cells in total_rows(totals)[:-1]]
+    of_samples = [
+        "Sample" if len(samples) == 1 else f"Sample of {', '.join(where)}"
+        for where in samples.values()
+    ]
+    blank = [""] * len(samples)
     return Panel(
         rows + foot,
-        header=[["", *(heading[level] for heading, _ in shown)] for level in (0, 1)],
+        header=[
+            ["", *(relabel(column.name, labels, tidy=False) for column in columns), *blank],
+            ["", *(f"({j + 1})" for j in range(len(columns))), *of_samples],
+        ],
         title=TITLE,
         rules=[len(rows)],
         notes=[EXPLANATION, *notes],
+        continues=True,
+        thousands=True,
     )

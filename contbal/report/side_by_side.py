@@ -9,11 +9,13 @@ from typing import Any
 import pandas as pd
 
 from contbal._arguments import as_list, check_alpha, is_whole
+from contbal._labels import read_labels, relabel, relabel_note, relabel_sample
 from contbal.exceptions import OptionError, check_choice
 from contbal.report import fitted, population_rows, table_rows
+from contbal.report.footnotes import Footnotes
 from contbal.report.model import Summary
-from contbal.report.numbers import STAR_LEVELS, format_level, star_legend
-from contbal.report.panel import Panel, sentences
+from contbal.report.numbers import ERRORS_LEGEND, STAR_LEVELS, format_level, star_legend
+from contbal.report.panel import Panel, plain, sentences
 
 
 class Table(Summary):
@@ -29,12 +31,19 @@ class Table(Summary):
     """
 
     _numbers: pd.DataFrame
+    _index: tuple[str, ...] | None
 
     def __init__(
-        self, title: str, panels: Iterable[Panel], notes: Iterable[str], numbers: pd.DataFrame
+        self,
+        title: str,
+        panels: Iterable[Panel],
+        notes: Iterable[str],
+        numbers: pd.DataFrame,
+        *,
+        index: Sequence[str] | None = None,
     ) -> None:
         super().__init__(title, panels, notes)
-        self.__dict__.update(_numbers=numbers)
+        self.__dict__.update(_numbers=numbers, _index=index and tuple(map(plain, index)))
 
     def as_frame(self, *, formatted: bool = True) -> pd.DataFrame:
         """Return the estimates as a DataFrame.
@@ -42,9 +51,9 @@ class Table(Summary):
         Parameters
         ----------
         formatted : bool, default True
-            True gives the cells as they are printed. False gives unrounded numbers, with a row
-            for each column and term: `model`, `outcome`, `estimate`, `std_error`, `lower`,
-            `upper` and `pvalue`.
+            True gives the rounded cells with their stars and marks, by the models' own names or
+            their labels. False gives unrounded numbers, with a row for each column and term:
+            `model`, `outcome`, `estimate`, `std_error`, `lower`, `upper` and `pvalue`.
 
         Examples
         --------
@@ -59,7 +68,7 @@ class Table(Summary):
         panel = self.panels[0]
         return pd.DataFrame(
             [row[1:] for row in panel.rows],
-            [row[0] for row in panel.rows],
+            list(self._index or (row[0] for row in panel.rows)),
             pd.MultiIndex.from_arrays([row[1:] for row in panel.header]),
         )
 
@@ -71,6 +80,7 @@ def table(
     labels: Mapping[str, str] | None = None,
     keep: str | Sequence[str] | None = None,
     drop: str | Sequence[str] | None = None,
+    reference: object = None,
     stars: bool | Sequence[float] = True,
     below: str = "se",
     alpha: float = 0.05,
@@ -93,10 +103,12 @@ def table(
         A name for each column; by default the estimand, or the model's class.
     labels : dict, optional
         What to print for the name of a coefficient, outcome, control or row. The label of a
-        categorical term, such as ``"C(year)"``, serves for each of its levels.
+        categorical variable, such as ``"year"``, serves for each of its levels.
     keep, drop : str or list of str, optional
         The coefficients to show, in this order, or to hide. A categorical term stands for all
         of its levels.
+    reference : str, optional
+        For fits of `overlap`, an arm. Only the contrasts of the other arms with it are shown.
     stars : bool or list of float, default True
         True marks p-values below 0.1, 0.05 and 0.01, and a list gives other levels.
     below : {"se", "ci", "both"}, default "se"
@@ -139,29 +151,30 @@ def table(
     Observations    500          500
     ...
     """
-    _check(alpha, decimals, labels=labels, extra_rows=extra_rows)
+    _check(alpha, decimals, extra_rows=extra_rows)
     check_choice(below, ("se", "ci", "both"), "`below` option")
-    levels, labels = _levels(stars), labels or {}
+    levels, labels = _levels(stars), read_labels(labels)
     wants_population = target_population is not False and target_population is not None
-    columns, absent = fitted.read(results, alpha)
+    columns, absent = fitted.read(results, alpha, reference)
     if names is not None:
         named = zip(columns, table_rows.one_each(names, columns, "`names`"), strict=True)
         columns = [replace(column, name=str(name)) for column, name in named]
 
     terms = table_rows.choose_terms(columns, keep, drop)
-    rows = []
+    rows, footnotes = [], Footnotes(labels)
     for term in terms:
-        label = table_rows.relabel(term, labels)
         rows += table_rows.coefficient_rows(
-            columns, term, label, below=below, levels=levels, decimals=decimals
+            columns, term, below=below, levels=levels, decimals=decimals, footnotes=footnotes
         )
     foot = table_rows.own_rows(columns, extra_rows or {})
     foot += table_rows.statistic_rows(columns, stats)
-    foot = [[table_rows.relabel(label, labels), *cells] for label, *cells in foot]
+    index = [relabel(row[0], labels, tidy=False) for row in rows + foot]
+    rows = [[relabel(name, labels), *cells] for name, *cells in rows]
+    foot = [[relabel(name, labels, tidy=False), *cells] for name, *cells in foot]
     numbering = [f"({j})" for j in range(1, len(columns) + 1)]
     header = [
-        ["", *(table_rows.relabel(column.outcome, labels) for column in columns)],
-        ["", *(table_rows.relabel(column.name, labels) for column in columns)],
+        ["", *(relabel(column.outcome, labels, tidy=False) for column in columns)],
+        ["", *(relabel(column.name, labels, tidy=False) for column in columns)],
         ["", *numbering],
     ]
     estimates = Panel(
@@ -169,14 +182,20 @@ def table(
         header=filter(any, header),
         title="Estimates" if wants_population else None,
         rules=[len(rows)],
-        notes=[*_legend(below, alpha, levels), *_cautions(columns, terms, labels), *absent],
+        thousands=True,
+        notes=[
+            *_legend(below, alpha, levels),
+            *_samples(columns, labels),
+            *absent,
+            *footnotes.notes,
+        ],
     )
     panels = [estimates]
     if wants_population:
         variables = None if isinstance(target_population, bool) else target_population
         panels.append(population_rows.beside_estimates(columns, variables, labels))
     every_note = [*(note for panel in panels for note in panel.notes), *sentences(notes)]
-    return Table(title, panels, every_note, _numbers(columns, terms))
+    return Table(title, panels, every_note, _numbers(columns, terms), index=index)
 
 
 def _check(alpha: float, decimals: int | None, **mappings: Any) -> None:
@@ -201,35 +220,26 @@ def _levels(stars: Any) -> Sequence[float]:
 
 def _legend(below: str, alpha: float, levels: Sequence[float]) -> list[str]:
     return [
-        *["Standard errors in parentheses."] * (below != "ci"),
+        *[ERRORS_LEGEND] * (below != "ci"),
         *[f"{format_level(alpha)} confidence intervals in brackets."] * (below != "se"),
         *[star_legend(levels)] * bool(levels),
     ]
 
 
-def _cautions(
-    columns: Sequence[fitted.Fitted], terms: Sequence[str], labels: Mapping[str, str]
-) -> list[str]:
-    """Name the cells that have no stars for want of a test, and pass on each column's cautions."""
-    untested, cautioned = [], defaultdict(list)
+def _samples(columns: Sequence[fitted.Fitted], labels: Mapping[str, str]) -> list[str]:
+    """Say which label counts as 1 and which weights were used, and where if not everywhere."""
+    places = defaultdict(list)
     for j, column in enumerate(columns, start=1):
-        if not column.is_ours:
-            continue
-        for caution in column.result._cautions:
-            cautioned[caution].append(f"({j})")
-        doubtful = column.estimates.index[~column.result._testable_each]
-        if len(doubtful) == len(column.estimates):
-            untested.append(f"({j})")
-        else:
-            shown = (term for term in terms if term in doubtful)
-            untested += [f"{table_rows.relabel(term, labels)} of ({j})" for term in shown]
-    no_stars = (
-        f"In {', '.join(untested)} the denominator is not clearly positive, so the standard error "
-        "and interval are unreliable and no stars are given."
-    )
+        if column.is_ours:
+            sample = relabel_sample(column.result.model._sample, labels)
+            facts = [relabel_note(note, labels) for note in sample.codings]
+            if sample.weights is not None:
+                facts.append(f"Sampling weights: {sample.weights_name or 'given'}.")
+            for fact in facts:
+                places[fact].append(f"({j})")
     return [
-        *[no_stars] * bool(untested),
-        *(f"{', '.join(where)}: {caution}" for caution, where in cautioned.items()),
+        fact if len(where) == len(columns) else f"{', '.join(where)}: {fact}"
+        for fact, where in places.items()
     ]
 
 

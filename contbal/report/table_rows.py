@@ -12,6 +12,7 @@ from contbal._arguments import as_list
 from contbal.exceptions import OptionError, check_choice, did_you_mean
 from contbal.report import numbers
 from contbal.report.fitted import Fitted
+from contbal.report.footnotes import Footnotes
 
 _INTERCEPTS = ("Intercept", "const")
 _LEVEL = re.compile(r"\[(?:T\.)?(.*?)\](?=:|$)")
@@ -50,16 +51,6 @@ _STATISTICS: dict[str, tuple[str, Callable[[Any], object]]] = {
 }
 
 
-def relabel(name: str, labels: Mapping[str, str]) -> str:
-    """Return a name's label. That of a categorical term serves for each of its levels."""
-    if name in labels:
-        return str(labels[name])
-    level = _LEVEL.search(name)
-    if level and level.end() == len(name) and name[: level.start()] in labels:
-        return f"{labels[name[: level.start()]]}: {level[1]}"
-    return name
-
-
 def matching(wanted: Any, known: Sequence[str], option: str) -> list[str]:
     """Return the names asked for, in that order. A categorical term stands for its levels."""
     found = []
@@ -90,11 +81,11 @@ def choose_terms(columns: Sequence[Fitted], keep: Any, drop: Any) -> list[str]:
 def coefficient_rows(
     columns: Sequence[Fitted],
     term: str,
-    label: str,
     *,
     below: str,
     levels: Sequence[float],
     decimals: int | None,
+    footnotes: Footnotes,
 ) -> list[list[str]]:
     """Return one coefficient's row, and the rows beneath it."""
     present = {
@@ -107,9 +98,10 @@ def coefficient_rows(
         written = numbers.format_estimates(values)
     else:
         written = [[numbers.format_fixed(value, decimals) for value in row] for row in values]
-    estimates, errors, intervals = ([first, *[""] * len(columns)] for first in (label, "", ""))
+    estimates, errors, intervals = ([first, *[""] * len(columns)] for first in (term, "", ""))
     for (j, entry), (estimate, se, low, high) in zip(present.items(), written, strict=True):
-        estimates[j] = estimate + numbers.stars(entry["pvalue"], levels)
+        mark = footnotes.mark(columns[j - 1].cautions.get(term, ()))
+        estimates[j] = estimate + numbers.stars(entry["pvalue"], levels) + mark
         errors[j], intervals[j] = f"({se})", numbers.format_interval(low, high)
     return [estimates, *{"se": [errors], "ci": [intervals], "both": [errors, intervals]}[below]]
 

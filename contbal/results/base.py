@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from contbal._labels import Labels
 from contbal._typing import Floats
 from contbal.formula import Sample, Source
 from contbal.inference import Estimate
@@ -33,8 +34,10 @@ class Results(Hypotheses):
     estimand: str
     # The estimate is stored, not recomputed, so that a saved result keeps its numbers for ever.
     _stored: Estimate
-    # Sentences for the summary on what looked wrong in the fit.
+    # Sentences on what looked wrong in the fit, with their remedies.
     _remarks: tuple[str, ...] = ()
+    # The same in brief, for a table's reader. A result from the first saved format has none.
+    _short_warnings: tuple[str, ...] = ()
     _denominator_is_clear: bool = True
     # Fits that only a diagnostic needs. They are made on first use, and saved with the result.
     _fitted_later: dict[str, Floats] = field(default_factory=dict)
@@ -51,16 +54,18 @@ class Results(Hypotheses):
 
     @property
     def notes(self) -> tuple[str, ...]:
-        """The summary's notes: how the data were read, and what looks wrong."""
+        """How the data were read and what looks wrong, with the remedies that tables leave out."""
         return (*self._sample.notes, *self._remarks)
 
-    def summary(self, *, alpha: float = 0.05) -> "Summary":
+    def summary(self, *, alpha: float = 0.05, labels: Labels = None) -> "Summary":
         """Return the summary: text in a terminal, HTML in a notebook, or ``.as_latex()``.
 
         Parameters
         ----------
         alpha : float, default 0.05
             One minus the level of the intervals.
+        labels : dict, optional
+            What to print for the name of a variable.
 
         Examples
         --------
@@ -72,7 +77,7 @@ class Results(Hypotheses):
         """
         from contbal.results.summary import summarize
 
-        return summarize(self, alpha=alpha)
+        return summarize(self, self, alpha=alpha, labels=labels)
 
     def save(self, path: "str | os.PathLike[str]") -> None:
         """Write the result to a file that `contbal.load` reads. The file holds row-level data.
@@ -121,6 +126,16 @@ class Results(Hypotheses):
     @property
     def _testable(self) -> bool:
         return self._denominator_is_clear
+
+    @property
+    def _cautions(self) -> list[str]:
+        of_fit = self._short_warnings or super()._cautions
+        return list(dict.fromkeys([*self._sample.cautions, *of_fit]))
+
+    @property
+    def _plain_notes(self) -> list[str]:
+        """The notes that a summary prints in full, because no footnote stands for them."""
+        return [*self._sample.plain_notes, *(() if self._short_warnings else self._remarks)]
 
     # What each kind of result tells the summary.
 

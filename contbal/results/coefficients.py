@@ -10,6 +10,11 @@ from contbal._arguments import check_alpha
 from contbal._typing import Bools
 from contbal.inference import Estimate
 
+UNTESTABLE = (
+    "The denominator is not clearly positive, so the standard error and interval are unreliable "
+    "and no stars are given."
+)
+
 
 class Coefficients:
     """Base of everything that holds estimates. A subclass supplies `_estimate` and `_names`."""
@@ -34,8 +39,13 @@ class Coefficients:
 
     @property
     def _cautions(self) -> list[str]:
-        """Sentences that must go with the estimates into any table, even one without `notes`."""
-        return []
+        """Short sentences for a paper's reader, which every table prints as footnotes."""
+        return [] if self._testable else [UNTESTABLE]
+
+    @property
+    def _cautions_each(self) -> list[list[str]]:
+        """For each estimate, the cautions that concern it."""
+        return [self._cautions] * len(self._names)
 
     @property
     def params(self) -> pd.Series:

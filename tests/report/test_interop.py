@@ -36,3 +36,9 @@ def test_a_doubtful_denominator_gets_no_stars_from_other_packages(fits):
         maketables.ETable(pair, coef_fmt="b*").df.iloc[0],
     ):
         assert ["*" in cell for cell in row] == [True, False]
+
+
+def test_summary_col_takes_groups_and_projections(clustered):
+    for result in clustered.by("male"), clustered.project("age"):
+        column = summary_col([result]).tables[0].iloc[::2, 0]
+        assert column.to_dict() == result.params.map("{:.4f}".format).to_dict()

@@ -70,23 +70,23 @@ def test_the_population_panels_show_the_numbers_of_target_population(fits):
     one, several = fits["general"].target_population(), fits.target_population()
     rows = rows_of(fits["general"].summary(), "Target population")
     assert_shows(rows["male"], one.loc["male"])
-    assert_shows(rows["Outcome variance"], one.iloc[-1, :2])
+    assert_shows(rows["Residual variance"], one.iloc[-1, :2])
     assert_shows(rows["Top decile's share"], 100 * one.iloc[-2, :2])
     rows = rows_of(fits.summary(), "Target population")
     assert_shows(rows["age"], several.loc["age", ["sample", "homoskedastic", "general"]])
     assert "For Within, the target is the sample." in " ".join(fits.summary().notes)
     rows = rows_of(table(fits, target_population=True), "Target population")
-    assert_shows(rows["male"], several.loc["male"])
-    assert_shows(rows["Effective sample size"], several.iloc[-3])
+    assert_shows(rows["male"], np.roll(several.loc["male"], -1))
+    assert_shows(rows["Effective sample size"], np.roll(several.iloc[-3], -1))
 
 
 def test_columns_fitted_to_different_rows_each_get_their_own_sample(survey, fits, ols):
     older = survey[survey["age"] > 40]
     other = cb.wade("pay ~ dose | age + male", older).fit(**QUICK)
     made = table([ols, fits["general"], other], target_population=["age"], labels={"age": "Age"})
-    assert made.panels[1].header[-1] == ("", "Sample", "(2)", "Sample", "(3)")
+    assert made.panels[1].header[-1] == ("", "(1)", "(2)", "(3)", "Sample of (2)", "Sample of (3)")
     cells = rows_of(made, "Target population")["Age"]
-    assert_shows(cells[::2], [survey["age"].mean(), older["age"].mean()])
+    assert_shows(cells[3:], [survey["age"].mean(), older["age"].mean()])
     with pytest.raises(cb.OptionError, match="only contbal's results"):
         table([ols], target_population=True)
 

@@ -62,7 +62,8 @@ def test_a_doubtful_denominator_gets_a_note_and_no_stars(fits):
     fit = fits["general"]
     made = table([fit, replace(fit, _denominator_is_clear=False)])
     assert ["*" in cell for cell in made.as_frame().iloc[0]] == [True, False]
-    assert "In (2) the denominator" in " ".join(made.notes)
+    assert [cell.endswith("[a]") for cell in made.as_frame().iloc[0]] == [False, True]
+    assert made.notes[-1].startswith("[a] The denominator")
 
 
 def test_only_the_doubtful_group_loses_its_stars_and_is_named(survey):
@@ -74,8 +75,9 @@ def test_only_the_doubtful_group_loses_its_stars_and_is_named(survey):
     cells = made.as_frame().iloc[:, 1]
     starred = ["*" in cells[f"Region: {name}"] for name in ("east", "north", "west")]
     assert starred == [True, True, False]
-    assert "In Region: west of (2) the denominator" in " ".join(made.notes)
-    assert "denominator" not in str(table([groups], drop="region[west]"))
+    assert [name for name, cell in cells.items() if "[a]" in cell] == ["Region: west"]
+    assert made.notes[-1].startswith("[a] In this group, the treatment does not vary")
+    assert "[a]" not in str(table([groups], drop="region[west]"))
 
 
 def test_groups_and_projections_keep_their_numbers_in_a_table(clustered):
@@ -100,7 +102,7 @@ def test_a_gps_column_carries_a_caution_just_when_the_dose_has_a_mass_point(desi
         assert made.as_frame(formatted=False)["estimate"].tolist() == fits.params.tolist()
         assert made.as_frame().loc["Std. errors"].tolist() == ["robust", "bootstrap"]
         cautions = [note[:4] for note in made.notes if "does not suit" in note]
-        assert cautions == ["(2):"] * (design == "spike")
+        assert cautions == ["[a] "] * (design == "spike")
     assert any("does not suit" in note for note in fits.notes) == (design == "spike")
 
 

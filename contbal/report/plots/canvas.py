@@ -4,8 +4,11 @@ import textwrap
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
+from contbal._labels import relabel
+from contbal._typing import Bools
 from contbal.formula.sample import Sample
 
 if TYPE_CHECKING:
@@ -34,6 +37,12 @@ def literal(text: object) -> str:
     return str(text).replace("$", r"\$")
 
 
+def legend_entry(text: object) -> str:
+    """Return a user's text as a series' label. Matplotlib skips one that starts with "_"."""
+    text = literal(text)
+    return "\N{ZERO WIDTH SPACE}" + text if text.startswith("_") else text
+
+
 def effect_of(sample: Sample) -> str:
     """Name the effect in the user's words."""
     return literal(f"effect of {sample.treatment_name} on {sample.outcome_name}")
@@ -42,7 +51,8 @@ def effect_of(sample: Sample) -> str:
 def labelled_rows(labels: pd.Index, ax: "Axes | None", *, each: float = 0.24) -> "Axes":
     """Return an Axes with a row for each label, from the top."""
     texts = [
-        textwrap.fill(str(label), _LABEL_WIDTH, max_lines=3, placeholder="…") for label in labels
+        textwrap.fill(relabel(str(label)), _LABEL_WIDTH, max_lines=3, placeholder="…")
+        for label in labels
     ]
     lines = 1 + max(text.count("\n") for text in texts)
     ax = axes(ax, height=1.3 + max(each, 0.17 * lines) * max(len(labels), 3))
@@ -51,6 +61,13 @@ def labelled_rows(labels: pd.Index, ax: "Axes | None", *, each: float = 0.24) ->
     ax.set_axisbelow(True)
     ax.locator_params(axis="x", nbins=5)
     return ax
+
+
+def mark_unreliable(rows: Bools, ax: "Axes") -> None:
+    """Write in these rows, whose intervals could flatten the others or be misleadingly short."""
+    place: dict[str, Any] = {"transform": ax.get_yaxis_transform(), "ha": "center", "va": "center"}
+    for row in np.flatnonzero(rows).tolist():
+        ax.text(0.5, row, "no reliable estimate", color=GREY, fontsize="small", **place)
 
 
 def legend_above(ax: "Axes", columns: int = 3, *, title: str | None = None) -> None:

@@ -1,13 +1,20 @@
 """Estimates with their own and their simultaneous intervals."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from contbal._typing import Bools
 from contbal.report.numbers import format_level
-from contbal.report.plots.canvas import GREY, INK, labelled_rows, legend_above, literal
+from contbal.report.plots.canvas import (
+    GREY,
+    INK,
+    labelled_rows,
+    legend_above,
+    literal,
+    mark_unreliable,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -24,14 +31,7 @@ def plot_coefficients(
     ax.hlines(rows, low, high, color=INK, linewidth=2.5, label=f"{format_level(alpha)} interval")
     ax.hlines(rows, joint_low, joint_high, color=INK, linewidth=0.8, label="Simultaneous")
     ax.plot(estimate, rows, linestyle="", marker="o", color=INK, markerfacecolor="white")
-    # An unreliable interval can be so wide as to flatten the others, or so short as to mislead.
-    for row in np.flatnonzero(~reliable).tolist():
-        place: dict[str, Any] = {
-            "transform": ax.get_yaxis_transform(),
-            "ha": "center",
-            "va": "center",
-        }
-        ax.text(0.5, row, "no reliable estimate", color=GREY, fontsize="small", **place)
+    mark_unreliable(~reliable, ax)
     ax.set_xlabel(literal(label))
     legend_above(ax)
     return ax

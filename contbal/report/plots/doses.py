@@ -15,6 +15,7 @@ from contbal.report.plots.canvas import (
     PALE,
     axes,
     legend_above,
+    legend_entry,
     literal,
 )
 
@@ -39,7 +40,7 @@ def plot_dose_weights(table: pd.DataFrame, sample: Sample, ax: "Axes | None") ->
     for (label, curve), (line, shade) in zip(curves.items(), styles, strict=False):
         doses, weight = np.append(curve.index[0], curve.index), np.append(0, curve["weight"])
         style: dict[str, Any] = {"linestyle": line, "color": shade, "linewidth": 1.3}
-        ax.plot(doses, weight, drawstyle="steps-post", label=literal(label), **style)
+        ax.plot(doses, weight, drawstyle="steps-post", label=legend_entry(label), **style)
     _draw_distribution(sample, ax)
     ax.axhline(0, color=GREY, linewidth=0.5)
     dose = literal(sample.treatment_name)

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from contbal._labels import Labels, relabel
 from contbal.diagnostics.scan import Scan
 from contbal.exceptions import OptionError
 from contbal.formula.sample import Sample
@@ -19,7 +20,9 @@ from contbal.report.plots.canvas import (
     effect_of,
     labelled_rows,
     legend_above,
+    legend_entry,
     literal,
+    mark_unreliable,
 )
 
 if TYPE_CHECKING:
@@ -77,7 +80,7 @@ def plot_differences(
 
 
 def plot_estimates(table: pd.DataFrame, sample: Sample, alpha: float, ax: "Axes | None") -> "Axes":
-    """Draw estimates with their intervals."""
+    """Draw estimates with their intervals. An unreliable one is given as NaN."""
     label = f"Estimated {effect_of(sample)} ({format_level(alpha)} CI)"
     return _intervals(table["estimate"], table, label, ax)
 
@@ -97,15 +100,17 @@ def plot_left_out(
     return ax
 
 
-def plot_scans(scans: Mapping[str, Scan], alpha: float, label: str, ax: "Axes | None") -> "Axes":
+def plot_scans(
+    scans: Mapping[str, Scan], alpha: float, label: str, ax: "Axes | None", *, labels: Labels = None
+) -> "Axes":
     """Draw each test's strongest directions, over the range in which it does not reject."""
     shown = [
-        (f"{test}: {name}", scan.statistics[name], scan)
+        (f"{test}: {relabel(name, labels)}", scan.statistics[name], scan)
         for test, scan in scans.items()
         for name in scan.ranked[:_DIRECTIONS_SHOWN]
     ]
-    labels, values, tests = zip(*shown, strict=True)
-    ax, rows = labelled_rows(pd.Index(labels), ax), range(len(shown))
+    names, values, tests = zip(*shown, strict=True)
+    ax, rows = labelled_rows(pd.Index(names), ax), range(len(shown))
     upper = np.array([scan.critical(alpha) for scan in tests])
     lower = np.where([scan.sides == 2 for scan in tests], -upper, min(*values, -upper.max()))
     band = f"Not rejected at {100 * alpha:g}%"
@@ -122,8 +127,10 @@ def plot_scans(scans: Mapping[str, Scan], alpha: float, label: str, ax: "Axes | 
 def _intervals(values: pd.Series, table: pd.DataFrame, label: str, ax: "Axes | None") -> "Axes":
     ax, rows = labelled_rows(table.index, ax), range(len(table))
     ax.axvline(0, color=GREY, linewidth=0.8)
-    ax.hlines(rows, table["lower"], table["upper"], color=INK, linewidth=1)
+    low, high = (table[end].where(values.notna().to_numpy()) for end in ("lower", "upper"))
+    ax.hlines(rows, low, high, color=INK, linewidth=1)
     ax.plot(values, rows, "o", color=INK, markersize=5)
+    mark_unreliable(values.isna().to_numpy(), ax)
     ax.set_xlabel(label, loc="right" if len(table) > 2 else "center")
     return ax
 
@@ -146,7 +153,9 @@ def plot_dots(table: pd.DataFrame, ax: "Axes | None", label: str) -> "Axes":
             "markerfacecolor": fill,
             "markersize": 5,
         }
-        ax.plot(values, range(len(table)), linestyle="", color=INK, label=literal(name), **style)
+        ax.plot(
+            values, range(len(table)), linestyle="", color=INK, label=legend_entry(name), **style
+        )
     ax.set_xlabel(label)
     legend_above(ax, 2 if table.shape[1] == 4 else 3)
     return ax

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from contbal._arguments import check_alpha
+from contbal._labels import Labels, relabel_rows, relabel_sample
 from contbal.diagnostics.population import SUMMARY_ROWS
 from contbal.diagnostics.precision import difference_error
 from contbal.exceptions import OptionError
@@ -43,8 +44,8 @@ class ComparisonDiagnostics(Mapping[str, Results]):
         -------
         DataFrame
             The means in the `sample` and under each estimand's weight, then the effective sample
-            size, the top decile's share of the weight, and the weight-implied outcome variance.
-            All columns of the last row weight one fitted variance, so that they can be compared.
+            size, the top decile's share of the weight, and the weighted mean of the residual
+            variance, in the row "outcome variance". All its columns weight one fitted variance.
 
         Examples
         --------
@@ -62,7 +63,12 @@ class ComparisonDiagnostics(Mapping[str, Results]):
         return shifts(table, values, self.model._sample.row_weights).iloc[: -len(SUMMARY_ROWS)]
 
     def plot_target_population(
-        self, columns: ColumnNames = None, *, data: Any = None, ax: "Axes | None" = None
+        self,
+        columns: ColumnNames = None,
+        *,
+        data: Any = None,
+        labels: Labels = None,
+        ax: "Axes | None" = None,
     ) -> "Axes":
         """Plot how far each target population's means lie from the sample's.
 
@@ -70,6 +76,8 @@ class ComparisonDiagnostics(Mapping[str, Results]):
         ----------
         columns, data
             As in `target_population`. Of more than 25 variables, those that shift most are drawn.
+        labels : dict, optional
+            What to print for the name of a variable.
         ax : matplotlib.axes.Axes, optional
 
         Examples
@@ -84,7 +92,8 @@ class ComparisonDiagnostics(Mapping[str, Results]):
         table = self.target_population(columns, data=data, standardize=True)
         # The line at zero already stands for estimands whose target is the sample.
         tilted = [name for name in table if self[name]._stratum_weight != "1"] or list(table)
-        return plot_shifts(self._labelled(table[tilted].T).T, ax)
+        by_estimand = relabel_rows(self._labelled(table[tilted].T), labels)
+        return plot_shifts(relabel_rows(by_estimand.T, labels), ax)
 
     def efficiency(self) -> pd.DataFrame:
         """Split each estimate's variance into the noise bound and the rest.
@@ -111,8 +120,14 @@ class ComparisonDiagnostics(Mapping[str, Results]):
         }
         return efficiency_table(parts, reference._homoskedastic_variance(), self.model.nobs)
 
-    def plot_efficiency(self, *, ax: "Axes | None" = None) -> "Axes":
+    def plot_efficiency(self, *, labels: Labels = None, ax: "Axes | None" = None) -> "Axes":
         """Plot each standard error beside the part of it that the outcome's noise alone causes.
+
+        Parameters
+        ----------
+        labels : dict, optional
+            What to print for the name of a variable.
+        ax : matplotlib.axes.Axes, optional
 
         Examples
         --------
@@ -123,7 +138,7 @@ class ComparisonDiagnostics(Mapping[str, Results]):
         """
         from contbal.report.plots.dots import plot_efficiency
 
-        return plot_efficiency(self._labelled(self.efficiency()), ax)
+        return plot_efficiency(relabel_rows(self._labelled(self.efficiency()), labels), ax)
 
     def differences(self, *, alpha: float = 0.05) -> pd.DataFrame:
         """Estimate the difference between each pair of estimands other than "gps".
@@ -165,8 +180,18 @@ class ComparisonDiagnostics(Mapping[str, Results]):
         columns = ["difference", "std_error", "pvalue", "lower", "upper"]
         return pd.DataFrame(list(rows.values()), list(rows), columns)
 
-    def plot_differences(self, *, alpha: float = 0.05, ax: "Axes | None" = None) -> "Axes":
+    def plot_differences(
+        self, *, alpha: float = 0.05, labels: Labels = None, ax: "Axes | None" = None
+    ) -> "Axes":
         """Plot the differences between estimands, with their intervals.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the level of the intervals.
+        labels : dict, optional
+            What to print for the name of a variable.
+        ax : matplotlib.axes.Axes, optional
 
         Examples
         --------
@@ -177,7 +202,8 @@ class ComparisonDiagnostics(Mapping[str, Results]):
         """
         from contbal.report.plots.dots import plot_differences
 
-        return plot_differences(self.differences(alpha=alpha), self.model._sample, alpha, ax)
+        table = relabel_rows(self.differences(alpha=alpha), labels)
+        return plot_differences(table, relabel_sample(self.model._sample, labels), alpha, ax)
 
     def _dml_fits(self, what: str, *, at_least: int) -> dict[str, Precision]:
         fits = {name: fit for name, fit in self.items() if isinstance(fit, Precision)}

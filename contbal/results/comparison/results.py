@@ -7,12 +7,15 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from contbal.exceptions import OptionError, did_you_mean
+from contbal._labels import Labels, relabel_rows, relabel_sample
+from contbal.exceptions import OptionError, did_you_mean, first_sentence
 from contbal.results.base import Results
 from contbal.results.comparison.diagnostics import ComparisonDiagnostics
 from contbal.results.specification import Specification
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
     from contbal.report import Summary
 
 
@@ -85,7 +88,7 @@ class Comparison(ComparisonDiagnostics):
 
     @property
     def notes(self) -> tuple[str, ...]:
-        """The summary's notes: those of every fit, and why any estimand is absent."""
+        """The notes of every fit, and why any estimand is absent."""
         notes = [note for fit in self.values() for note in fit.notes]
         return tuple(dict.fromkeys([*notes, *self._failures.values()]))
 
@@ -107,13 +110,15 @@ class Comparison(ComparisonDiagnostics):
         """
         return pd.concat([fit.conf_int(alpha) for fit in self.values()]).set_axis(list(self))
 
-    def summary(self, *, alpha: float = 0.05) -> "Summary":
+    def summary(self, *, alpha: float = 0.05, labels: Labels = None) -> "Summary":
         """Return the table of estimates and the table of target populations.
 
         Parameters
         ----------
         alpha : float, default 0.05
             One minus the level of the intervals.
+        labels : dict, optional
+            What to print for the name of a variable.
 
         Examples
         --------
@@ -125,7 +130,34 @@ class Comparison(ComparisonDiagnostics):
         """
         from contbal.results.summary import summarize_comparison
 
-        return summarize_comparison(self, alpha=alpha)
+        return summarize_comparison(self, alpha=alpha, labels=labels)
+
+    def plot_estimates(
+        self, *, alpha: float = 0.05, labels: Labels = None, ax: "Axes | None" = None
+    ) -> "Axes":
+        """Plot each estimand's estimate with its interval.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the level of the intervals.
+        labels : dict, optional
+            What to print for the name of a variable.
+        ax : matplotlib.axes.Axes, optional
+
+        Examples
+        --------
+        >>> import contbal as cb
+        >>> data = cb.simulate.design("general").draw(300)
+        >>> fits = cb.wade("y ~ d | .", data).compare(["homoskedastic", "within"], repeats=1)
+        >>> ax = fits.plot_estimates(labels={"y": "Earnings", "d": "Prize"})
+        """
+        from contbal.report.plots.dots import plot_estimates
+
+        table = self.conf_int(alpha).set_axis(["lower", "upper"], axis=1)
+        table["estimate"] = self.params.where([fit._testable for fit in self.values()])
+        table = relabel_rows(self._labelled(table), labels)
+        return plot_estimates(table, relabel_sample(self.model._sample, labels), alpha, ax)
 
     def save(self, path: "str | os.PathLike[str]") -> None:
         """Write the comparison to a file that `contbal.load` reads. The file holds row-level data.
@@ -142,6 +174,11 @@ class Comparison(ComparisonDiagnostics):
         from contbal.results.storage import save
 
         save(self, path)
+
+    @property
+    def _plain_notes(self) -> list[str]:
+        notes = [note for fit in self.values() for note in fit._plain_notes]
+        return [*notes, *map(first_sentence, self._failures.values())]
 
     def _collect(self, name: str) -> pd.Series:
         return pd.Series({estimand: getattr(fit, name).iloc[0] for estimand, fit in self.items()})

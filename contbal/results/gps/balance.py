@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from contbal._arguments import is_whole
+from contbal._labels import Labels, relabel_rows
 from contbal._typing import Bools, Floats
 from contbal.exceptions import OptionError
 from contbal.gps_model.balance import quantiles, score_blocks, t_statistic
@@ -88,6 +89,7 @@ class GPSBalance(Population):
         groups: Any = 3,
         blocks: int = 5,
         data: Any = None,
+        labels: Labels = None,
         ax: "Axes | None" = None,
     ) -> "Axes":
         """Plot each control's largest absolute t statistic, before and after blocking.
@@ -96,6 +98,8 @@ class GPSBalance(Population):
         ----------
         columns, groups, blocks, data
             As in `balance`. Of more than 25 variables, the least balanced are drawn.
+        labels : dict, optional
+            What to print for the name of a variable.
         ax : matplotlib.axes.Axes, optional
 
         Examples
@@ -106,9 +110,8 @@ class GPSBalance(Population):
         """
         from contbal.report.plots.dose_response import plot_block_balance
 
-        return plot_block_balance(
-            self.balance(columns, groups=groups, blocks=blocks, data=data), ax
-        )
+        table = self.balance(columns, groups=groups, blocks=blocks, data=data)
+        return plot_block_balance(relabel_rows(table, labels), ax)
 
     def _dose_groups(self, groups: Any) -> dict[str, Bools]:
         """Return the rows of each group, by its interval."""

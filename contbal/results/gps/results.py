@@ -8,10 +8,11 @@ import pandas as pd
 from scipy import stats
 
 from contbal._arguments import check_alpha
+from contbal._labels import Labels, relabel_sample
 from contbal._typing import Floats
-from contbal.exceptions import DataWarning, OptionError, check_choice, warn
+from contbal.exceptions import DataWarning, OptionError, check_choice, first_sentence, warn
 from contbal.gps_model.balance import quantiles
-from contbal.gps_model.checks import mass_points
+from contbal.gps_model.checks import CAUTION
 from contbal.gps_model.outcome import Fits
 from contbal.results.gps.balance import GPSBalance, read_doses
 
@@ -149,6 +150,7 @@ class GPSResults(GPSBalance):
         *,
         alpha: float = 0.05,
         method: str = "normal",
+        labels: Labels = None,
         ax: "Axes | None" = None,
     ) -> "Axes":
         """Plot the dose-response curve and its band, over a rug of the observed doses.
@@ -157,6 +159,8 @@ class GPSResults(GPSBalance):
         ----------
         doses, alpha, method
             As in `dose_response`.
+        labels : dict, optional
+            What to print for the name of a variable.
         ax : matplotlib.axes.Axes, optional
 
         Examples
@@ -168,7 +172,7 @@ class GPSResults(GPSBalance):
         from contbal.report.plots.dose_response import plot_curve
 
         curve = self._curve(_LEVEL, doses, alpha, method)
-        return plot_curve(curve, self._sample, alpha, ax, slope=False)
+        return plot_curve(curve, relabel_sample(self._sample, labels), alpha, ax, slope=False)
 
     def plot_marginal_effect(
         self,
@@ -176,6 +180,7 @@ class GPSResults(GPSBalance):
         *,
         alpha: float = 0.05,
         method: str = "normal",
+        labels: Labels = None,
         ax: "Axes | None" = None,
     ) -> "Axes":
         """Plot the slope of the dose-response curve and its band.
@@ -184,6 +189,8 @@ class GPSResults(GPSBalance):
         ----------
         doses, alpha, method
             As in `dose_response`.
+        labels : dict, optional
+            What to print for the name of a variable.
         ax : matplotlib.axes.Axes, optional
 
         Examples
@@ -195,7 +202,7 @@ class GPSResults(GPSBalance):
         from contbal.report.plots.dose_response import plot_curve
 
         curve = self._curve(_SLOPE, doses, alpha, method)
-        return plot_curve(curve, self._sample, alpha, ax, slope=True)
+        return plot_curve(curve, relabel_sample(self._sample, labels), alpha, ax, slope=True)
 
     def _curve(self, which: int, doses: Any, alpha: float, method: str) -> pd.DataFrame:
         doses = self._grid() if doses is None else self._check_doses(read_doses(doses, "doses"))
@@ -250,7 +257,12 @@ class GPSResults(GPSBalance):
 
     @property
     def _cautions(self) -> list[str]:
-        return [finding.text for finding in mass_points(self._sample)]
+        of_fit = [first_sentence(remark) for remark in self._remarks if remark != CAUTION.text]
+        return [*self._sample.cautions, *of_fit]
+
+    @property
+    def _plain_notes(self) -> list[str]:
+        return [*self._sample.plain_notes, CAUTION.text]
 
     @property
     def _title(self) -> str:

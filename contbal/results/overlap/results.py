@@ -7,7 +7,10 @@ import numpy as np
 import pandas as pd
 
 from contbal._arguments import check_alpha
+from contbal._labels import Labels, relabel, relabel_rows, relabel_sample
 from contbal.diagnostics import arm_balance
+from contbal.results.coefficients import Coefficients
+from contbal.results.contrasts import ReferenceContrasts
 from contbal.results.overlap.rows import ArmRows
 from contbal.results.population import ColumnNames, read_columns
 from contbal.results.sensitivity.methods import Sensitivity
@@ -16,6 +19,8 @@ from contbal.results.subgroups.methods import Subgroups
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from statsmodels.stats.contrast import ContrastResults
+
+    from contbal.report import Summary
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -33,6 +38,32 @@ class OverlapResults(ArmRows, Subgroups, Sensitivity):
     >>> list(cb.overlap("y ~ arm | x1", data).fit(repeats=1).params.index)
     ['b - a', 'c - a', 'c - b']
     """
+
+    def summary(
+        self, *, alpha: float = 0.05, labels: Labels = None, reference: object = None
+    ) -> "Summary":
+        """Return the summary: text in a terminal, HTML in a notebook, or ``.as_latex()``.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the level of the intervals.
+        labels : dict, optional
+            What to print for the name of a variable or an arm.
+        reference : str, optional
+            An arm. Only the contrasts of the other arms with it are shown, not every pair.
+
+        Examples
+        --------
+        >>> import contbal as cb
+        >>> data = cb.simulate.design("general").draw(300).assign(arm=["a", "b", "c"] * 100)
+        >>> text = str(cb.overlap("y ~ arm | x1", data).fit(repeats=1).summary(reference="b"))
+        >>> "a - b" in text, "c - a" in text
+        (True, False)
+        """
+        from contbal.results.summary import summarize
+
+        return summarize(self, self._against(reference), alpha=alpha, labels=labels)
 
     def equality_test(self) -> "ContrastResults":
         """Test that all the arms have the same mean in the target population.
@@ -85,10 +116,20 @@ class OverlapResults(ArmRows, Subgroups, Sensitivity):
         }
         return pd.DataFrame(columns, pd.Index(sample.arms, name="arm"))
 
-    def plot_arm_means(self, *, alpha: float = 0.05, ax: "Axes | None" = None) -> "Axes":
+    def plot_arm_means(
+        self, *, alpha: float = 0.05, labels: Labels = None, ax: "Axes | None" = None
+    ) -> "Axes":
         """Plot each arm's mean in the target population, with its interval.
 
         Two intervals may overlap although their contrast is clear: see `conf_int` for that.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the level of the intervals.
+        labels : dict, optional
+            What to print for the name of a variable.
+        ax : matplotlib.axes.Axes, optional
 
         Examples
         --------
@@ -98,7 +139,9 @@ class OverlapResults(ArmRows, Subgroups, Sensitivity):
         """
         from contbal.report.plots.arms import plot_arm_means
 
-        return plot_arm_means(self.arm_means(alpha=alpha), self._sample, alpha, ax)
+        return plot_arm_means(
+            self.arm_means(alpha=alpha), relabel_sample(self._sample, labels), alpha, ax
+        )
 
     def balance(self, columns: ColumnNames = None, *, data: Any = None) -> pd.DataFrame:
         """Return each variable's mean in each arm, before and after weighting.
@@ -137,7 +180,12 @@ class OverlapResults(ArmRows, Subgroups, Sensitivity):
         return pd.DataFrame(table, index)
 
     def plot_balance(
-        self, columns: ColumnNames = None, *, data: Any = None, ax: "Axes | None" = None
+        self,
+        columns: ColumnNames = None,
+        *,
+        data: Any = None,
+        labels: Labels = None,
+        ax: "Axes | None" = None,
     ) -> "Axes":
         """Plot each variable's widest standardised gap between two arms, before and after.
 
@@ -145,6 +193,8 @@ class OverlapResults(ArmRows, Subgroups, Sensitivity):
         ----------
         columns, data
             As in `balance`. Of more than 25 variables, the least balanced are drawn.
+        labels : dict, optional
+            What to print for the name of a variable.
         ax : matplotlib.axes.Axes, optional
 
         Examples
@@ -158,7 +208,11 @@ class OverlapResults(ArmRows, Subgroups, Sensitivity):
         table = self.balance(columns, data=data)[["before", "after"]]
         by_variable = table.groupby(level="variable", sort=False)
         gaps = (by_variable.max() - by_variable.min()).set_axis(["Unweighted", "Weighted"], axis=1)
-        return plot_arm_balance(gaps, self._sample.treatment_name, ax)
+        treatment = relabel(self._sample.treatment_name, labels)
+        return plot_arm_balance(relabel_rows(gaps, labels), treatment, ax)
+
+    def _against(self, reference: object) -> Coefficients:
+        return self if reference is None else ReferenceContrasts(self, str(reference))
 
     @property
     def _title(self) -> str:

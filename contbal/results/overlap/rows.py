@@ -7,6 +7,7 @@ import pandas as pd
 
 from contbal import inference
 from contbal._arguments import is_whole
+from contbal._labels import Labels, relabel_sample
 from contbal._typing import Floats
 from contbal.exceptions import OptionError
 from contbal.results.overlap.values import ArmValues
@@ -47,8 +48,14 @@ class ArmRows(ArmValues):
         }
         return pd.DataFrame(columns, self._source.index, copy=True)
 
-    def plot_row_weights(self, *, ax: "Axes | None" = None) -> "Axes":
+    def plot_row_weights(self, *, labels: Labels = None, ax: "Axes | None" = None) -> "Axes":
         """Plot the spread of the balancing weights in each arm.
+
+        Parameters
+        ----------
+        labels : dict, optional
+            What to print for the name of a variable.
+        ax : matplotlib.axes.Axes, optional
 
         Examples
         --------
@@ -59,7 +66,8 @@ class ArmRows(ArmValues):
         from contbal.report.plots.arms import plot_by_arm
 
         weights = self.row_weights()["balancing"].to_numpy()
-        return plot_by_arm(weights, "Balancing weight, with mean 1 in each arm", self._sample, ax)
+        label = "Balancing weight, with mean 1 in each arm"
+        return plot_by_arm(weights, label, relabel_sample(self._sample, labels), ax)
 
     def influence(self) -> pd.DataFrame:
         """Return each row's pull on each contrast, on the index of the rows used.
@@ -85,8 +93,14 @@ class ArmRows(ArmValues):
         columns |= dict(zip(self._names, self._pulls().T, strict=True))
         return pd.DataFrame(columns, self._source.index, copy=True)
 
-    def plot_influence(self, *, ax: "Axes | None" = None) -> "Axes":
+    def plot_influence(self, *, labels: Labels = None, ax: "Axes | None" = None) -> "Axes":
         """Plot each row's largest pull on any contrast, in its standard errors, by arm.
+
+        Parameters
+        ----------
+        labels : dict, optional
+            What to print for the name of a variable.
+        ax : matplotlib.axes.Axes, optional
 
         Examples
         --------
@@ -99,7 +113,7 @@ class ArmRows(ArmValues):
         se = self._estimate.se
         largest = np.max(np.abs(self._pulls()) / np.where(se > 0, se, 1), axis=1)
         label = "Largest influence on a contrast, in standard errors"
-        return plot_by_arm(largest, label, self._sample, ax)
+        return plot_by_arm(largest, label, relabel_sample(self._sample, labels), ax)
 
     def most_influential(self, n: int = 10, *, clusters: bool = False) -> pd.DataFrame:
         """Return the rows, or the clusters, that pull hardest on any contrast.

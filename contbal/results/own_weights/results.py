@@ -9,6 +9,7 @@ import pandas as pd
 
 from contbal import inference
 from contbal._arguments import check_alpha
+from contbal._labels import Labels, relabel_sample
 from contbal._typing import Floats
 from contbal.diagnostics import conditions
 from contbal.diagnostics.findings import CLEARLY_POSITIVE
@@ -28,6 +29,10 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
     from contbal.report import Summary
+
+_WEAK = (
+    "Given the controls, the weight is barely related to the dose, so the interval is unreliable."
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -91,8 +96,18 @@ class WeightsCheck(Coefficients, Weighting):
         table = scan_table(self._scans)
         return table.assign(rejected=table["pvalue"] < check_alpha(alpha))
 
-    def plot_checks(self, *, alpha: float = 0.05, ax: "Axes | None" = None) -> "Axes":
+    def plot_checks(
+        self, *, alpha: float = 0.05, labels: Labels = None, ax: "Axes | None" = None
+    ) -> "Axes":
         """Plot the strongest directions of each check, and where it rejects.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            The level of the tests.
+        labels : dict, optional
+            What to print for the name of a variable.
+        ax : matplotlib.axes.Axes, optional
 
         Examples
         --------
@@ -103,7 +118,7 @@ class WeightsCheck(Coefficients, Weighting):
         from contbal.report.plots.dots import plot_scans
 
         label = "Evidence against the condition (z-statistic)"
-        return plot_scans(self._scans, check_alpha(alpha), label, ax)
+        return plot_scans(self._scans, check_alpha(alpha), label, ax, labels=labels)
 
     def estimates(self, *, alpha: float = 0.05) -> pd.DataFrame:
         """Return the weight's estimate in two forms, which agree in the limit if it is valid.
@@ -134,8 +149,18 @@ class WeightsCheck(Coefficients, Weighting):
         margin = self._distribution.isf(check_alpha(alpha) / 2) * table["std_error"]
         return table.assign(lower=table["estimate"] - margin, upper=table["estimate"] + margin)
 
-    def plot_estimates(self, *, alpha: float = 0.05, ax: "Axes | None" = None) -> "Axes":
+    def plot_estimates(
+        self, *, alpha: float = 0.05, labels: Labels = None, ax: "Axes | None" = None
+    ) -> "Axes":
         """Plot both forms of the estimate, with their intervals.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the level of the intervals.
+        labels : dict, optional
+            What to print for the name of a variable.
+        ax : matplotlib.axes.Axes, optional
 
         Examples
         --------
@@ -145,7 +170,9 @@ class WeightsCheck(Coefficients, Weighting):
         """
         from contbal.report.plots.dots import plot_estimates
 
-        return plot_estimates(self.estimates(alpha=alpha), self.model._sample, alpha, ax)
+        return plot_estimates(
+            self.estimates(alpha=alpha), relabel_sample(self.model._sample, labels), alpha, ax
+        )
 
     def efficiency(self) -> pd.DataFrame:
         """Set the weight's variance bound beside those of the optimal weights.
@@ -180,13 +207,15 @@ class WeightsCheck(Coefficients, Weighting):
 
         return plot_efficiency(self.efficiency().rename(index=str.capitalize), ax)
 
-    def summary(self, *, alpha: float = 0.05) -> "Summary":
+    def summary(self, *, alpha: float = 0.05, labels: Labels = None) -> "Summary":
         """Return the checks, the estimates and the variance bounds as one table.
 
         Parameters
         ----------
         alpha : float, default 0.05
             The level of the tests, and one minus that of the intervals.
+        labels : dict, optional
+            What to print for the name of a variable.
 
         Examples
         --------
@@ -198,7 +227,7 @@ class WeightsCheck(Coefficients, Weighting):
         """
         from contbal.results.own_weights.summary import summarize
 
-        return summarize(self, alpha)
+        return summarize(self, alpha, labels)
 
     def __repr__(self) -> str:
         failed = ", ".join(self.checks().query("rejected").index) or "none"
@@ -219,6 +248,10 @@ class WeightsCheck(Coefficients, Weighting):
     @property
     def _testable(self) -> bool:
         return self._denominator_is_clear
+
+    @property
+    def _cautions(self) -> list[str]:
+        return [*self.model._sample.cautions, *([] if self._testable else [_WEAK])]
 
 
 def read_weight(model: Specification, alpha: Any) -> Floats:

@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING
 
+from contbal._labels import Labels, relabel, relabel_sample
 from contbal.report import (
     Panel,
     Summary,
@@ -13,6 +14,8 @@ from contbal.report import (
     format_numbers,
     format_pvalue,
 )
+from contbal.report.footnotes import Footnotes
+from contbal.results.summary import plain_notes
 
 if TYPE_CHECKING:
     from contbal.results.own_weights.results import WeightsCheck
@@ -27,57 +30,64 @@ _CONSEQUENCES = {
 }
 
 
-def summarize(check: "WeightsCheck", alpha: float) -> Summary:
+def summarize(check: "WeightsCheck", alpha: float, labels: Labels) -> Summary:
     """Lay out the checks, the estimates and the variance bounds."""
-    sample = check.model._sample
+    sample, footnotes = relabel_sample(check.model._sample, labels), Footnotes(labels)
     facts = [f"Rows used: {format_count(sample.n)}"]
     facts += [f"dropped: {count:,} ({reason})" for reason, count in sample.dropped]
     facts += [f"weights: {sample.weights_name or 'given'}"] * (sample.weights is not None)
     if sample.n_clusters:
         facts.append(f"clustered by {sample.cluster_name or 'cluster'} ({sample.n_clusters:,})")
+    panels = [_checks(check, alpha, labels), _estimates(check, alpha, footnotes)]
+    panels.append(_bounds(check, footnotes))
     return Summary(
         f"Your weight for the effect of {sample.treatment_name} on {sample.outcome_name}",
-        [_checks(check, alpha), _estimates(check, alpha), _bounds(check)],
-        ["; ".join(facts) + ".", *check.fits.notes],
+        panels,
+        ["; ".join(facts) + ".", *plain_notes(check.fits, labels)],
     )
 
 
-def _checks(check: "WeightsCheck", alpha: float) -> Panel:
+def _checks(check: "WeightsCheck", alpha: float, labels: Labels) -> Panel:
     rows, notes = [], []
     for name, test in check.checks(alpha=alpha).iterrows():
         verdict = "rejected" if test["rejected"] else "not rejected"
         pvalue = format_pvalue(test["pvalue"])
         rows.append([name, pvalue, verdict if test["directions"] else "too few rows"])
         if test["rejected"]:
-            notes.append(_CONSEQUENCES[name].format(test["strongest"]))
+            notes.append(_CONSEQUENCES[name].format(relabel(test["strongest"], labels)))
     scale, se = format_estimate(check._scale.params[0], check._scale.se[0])
     notes.append(f"The weight's covariance with the dose is {scale} ({se}), and should be 1.")
     header = ["Condition", "p-value", "Verdict"]
     return Panel(rows, header=header, title="Checks", align="ldl", notes=notes)
 
 
-def _estimates(check: "WeightsCheck", alpha: float) -> Panel:
+def _estimates(check: "WeightsCheck", alpha: float, footnotes: Footnotes) -> Panel:
     table = check.estimates(alpha=alpha)
     rows = [
-        [name, estimate, f"({se})", format_interval(low, high)]
+        [name, estimate + footnotes.mark(check._cautions), f"({se})", format_interval(low, high)]
         for name, (estimate, se, low, high) in zip(
             table.index, format_estimates(table.to_numpy()), strict=True
         )
     ]
     notes = ["Plain is mean(α·Y). Adjusted first frees α, D and Y of the controls, and rescales."]
-    if not check._testable:
-        notes.append("Given the controls, the weight is barely related to the dose.")
     header = ["", "Estimate", "Std. error", f"{format_level(alpha)} CI"]
-    return Panel(rows, header=header, title="Estimates", notes=notes)
+    return Panel(
+        rows, header=header, title="Estimates", thousands=True, notes=[*notes, *footnotes.notes]
+    )
 
 
-def _bounds(check: "WeightsCheck") -> Panel:
+def _bounds(check: "WeightsCheck", footnotes: Footnotes) -> Panel:
     table = check.efficiency()
     optimal = "general" if "general" in table.index else "homoskedastic"
+    errors = format_numbers(table["variance"] ** 0.5)
+    marks = [footnotes.mark(check.fits.get(name, check)._cautions) for name in table.index]
     columns = [
         format_numbers(check.nobs * table["noise"]),
         [f"{ratio:.2f}" for ratio in table["noise"] / table.loc[optimal, "noise"]],
-        format_numbers(table["variance"] ** 0.5),
+        [error + mark for error, mark in zip(errors, marks, strict=True)],
     ]
     header = ["Weight", "Noise bound", f"Ratio to {optimal}", "Std. error"]
-    return Panel(zip(table.index, *columns, strict=True), header=header, title="Variance bounds")
+    rows = zip(table.index, *columns, strict=True)
+    return Panel(
+        rows, header=header, title="Variance bounds", thousands=True, notes=footnotes.notes
+    )

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from contbal._arguments import check_number
+from contbal._labels import Labels, relabel
 from contbal._typing import Floats
 from contbal.diagnostics.confounding import Bias, strength_of
 from contbal.exceptions import OptionError, check_choice
@@ -107,8 +108,13 @@ class SensitivityResults:
         )
         return pd.DataFrame(rows, index, ["cf_y", "cf_d", "rho", "change", *_BOUNDS], dtype=float)
 
-    def summary(self) -> "Summary":
+    def summary(self, *, labels: Labels = None) -> "Summary":
         """Return the bounds, the robustness values and any benchmarks as a table.
+
+        Parameters
+        ----------
+        labels : dict, optional
+            What to print for the name of a variable.
 
         Examples
         --------
@@ -120,7 +126,7 @@ class SensitivityResults:
         """
         from contbal.results.sensitivity.summary import summarize
 
-        return summarize(self)
+        return summarize(self, labels)
 
     def plot(
         self,
@@ -128,6 +134,7 @@ class SensitivityResults:
         *,
         interval: bool = False,
         limit: float | None = None,
+        labels: Labels = None,
         ax: "Axes | None" = None,
     ) -> "Axes":
         """Plot contours, over cf_d and cf_y, of the bound that moves toward `null`.
@@ -140,6 +147,8 @@ class SensitivityResults:
             Whether to draw the bound's confidence limit rather than the bound.
         limit : float, optional
             The largest share on both axes; by default, enough to show every marked point.
+        labels : dict, optional
+            What to print for the name of a variable.
         ax : matplotlib.axes.Axes, optional
 
         Examples
@@ -160,14 +169,16 @@ class SensitivityResults:
         if limit is not None:
             limit = check_number("limit", limit, lambda v: 0 < v < 1, "a share between 0 and 1")
         what = f"{format_level(self.alpha)} confidence limit" if interval else "bound"
+        shown = relabel(names[j], labels)
+        gains = {relabel(label, labels): of for label, of in self._gains.items()}
         return plot_contours(
             lambda cf_y, cf_d: bias.limit(strength_of(cf_y, cf_d, self.rho), side, critical),
-            title=f"{'Lower' if side < 0 else 'Upper'} {what} for {names[j]} (ρ = {self.rho:g})",
+            title=f"{'Lower' if side < 0 else 'Upper'} {what} for {shown} (ρ = {self.rho:g})",
             treatment=self._treatment_side,
             null=self.null,
             robustness=bias.robustness(self.null, self.rho, critical),
             scenario=(self.cf_d, self.cf_y),
-            benchmarks={label: (of[j, 1], of[j, 0]) for label, of in self._gains.items()},
+            benchmarks={label: (of[j, 1], of[j, 0]) for label, of in gains.items()},
             limit=limit,
             ax=ax,
         )

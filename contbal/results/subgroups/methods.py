@@ -11,22 +11,27 @@ from contbal.diagnostics import projection
 from contbal.diagnostics.findings import CLEARLY_POSITIVE, Finding, give_warnings
 from contbal.exceptions import (
     ClusterWarning,
+    ContbalWarning,
     DataError,
     DataWarning,
     DenominatorWarning,
     EstimationError,
     FormulaError,
     OverlapWarning,
+    first_sentence,
 )
 from contbal.formula import caller_namespace
 from contbal.inference import Estimate
 from contbal.results.dml import DMLResults
 from contbal.results.subgroups.moderators import check_moderators, uses_only_columns
-from contbal.results.subgroups.results import GroupEffects, Projection
+from contbal.results.subgroups.results import MISSING, GroupEffects, Projection
 
 _MOST_TERMS = 200
 _FEW_UNITS = 30
 _MOST_LISTED = 5
+
+# Where it holds, what is wrong there, and the warning to give.
+_Doubt = tuple[Bools, str, type[ContbalWarning]]
 
 
 class Subgroups(DMLResults):
@@ -86,8 +91,9 @@ class Subgroups(DMLResults):
         varies = projection.groups_vary(sample, codes, count)
         clear = np.median(distances, axis=0) >= CLEARLY_POSITIVE
         units = projection.units(codes, count, sample.clusters)
-        found += _missing(codes >= 0)
-        found += self._doubts(terms, varies, clear, few=units < min(_FEW_UNITS, self._units))
+        doubts = self._doubts(varies, clear, few=units < min(_FEW_UNITS, self._units))
+        cautions = _cautions(found, doubts, "this group", count)
+        found += [*_missing(codes >= 0), *_findings(doubts, terms)]
         table = pd.DataFrame({"rows": projection.units(codes, count, None)}, terms)
         if sample.clusters is not None:
             table["clusters"] = units
@@ -101,6 +107,7 @@ class Subgroups(DMLResults):
             _stored=estimate,
             _clear=varies & clear,
             _remarks=tuple(finding.text for finding in found),
+            _doubts=cautions,
             nobs=int(np.sum(codes >= 0)),
             _groups=table,
         )
@@ -148,8 +155,9 @@ class Subgroups(DMLResults):
         varies = np.array([projection.basis_varies(sample, basis)])
         clear = np.array([np.median(distances) >= CLEARLY_POSITIVE])
         few = np.array([self._has_rare_dummy(read.values, used)])
-        found += _missing(used)
-        found += self._doubts(["part of the moderators' range"], varies, clear, few=few)
+        doubts, place = self._doubts(varies, clear, few=few), "part of the moderators' range"
+        cautions = _cautions(found, doubts, place, len(back))
+        found += [*_missing(used), *_findings(doubts, [place])]
         estimate = self._projected(basis).transform(np.kron(back, np.eye(len(self._names))))
         give_warnings(found)
         return Projection(
@@ -159,6 +167,7 @@ class Subgroups(DMLResults):
             _stored=estimate,
             _clear=np.repeat(varies & clear, len(back)),
             _remarks=tuple(finding.text for finding in found),
+            _doubts=cautions,
             nobs=int(used.sum()),
         )
 
@@ -187,14 +196,12 @@ class Subgroups(DMLResults):
                     return True
         return False
 
-    def _doubts(
-        self, places: Sequence[str], varies: Bools, clear: Bools, *, few: Bools
-    ) -> list[Finding]:
+    def _doubts(self, varies: Bools, clear: Bools, *, few: Bools) -> list[_Doubt]:
         """Say where the data can't support an estimate, giving each place its gravest reason."""
         clustered = self._sample.clusters is not None
         units = "clusters" if clustered else "rows"
         lacking = "an arm has no rows" if self._sample.arms else "the treatment does not vary"
-        doubts = [
+        doubts: list[_Doubt] = [
             (
                 ~varies,
                 f"{lacking}, so the estimate means nothing and no p-value is given",
@@ -212,11 +219,24 @@ class Subgroups(DMLResults):
                 ClusterWarning if clustered else DataWarning,
             ),
         ]
-        return [
-            Finding(f"In {_listed(places, where)}, {what}. Use coarser moderators.", category)
-            for where, what, category in doubts
-            if where.any()
-        ]
+        return [doubt for doubt in doubts if doubt[0].any()]
+
+
+def _findings(doubts: list[_Doubt], places: Sequence[str]) -> list[Finding]:
+    return [
+        Finding(f"In {_listed(places, where)}, {what}. Use coarser moderators.", category)
+        for where, what, category in doubts
+    ]
+
+
+def _cautions(
+    of_moderators: list[Finding], doubts: list[_Doubt], place: str, n_terms: int
+) -> dict[str, Bools]:
+    """Return a table's footnotes, each with the terms that it concerns."""
+    cautions = {first_sentence(found.text): np.ones(n_terms, bool) for found in of_moderators}
+    for where, what, _ in doubts:
+        cautions[f"In {place}, {what}."] = np.broadcast_to(where, n_terms)
+    return cautions
 
 
 def _listed(places: Sequence[str], where: Bools) -> str:
@@ -228,7 +248,7 @@ def _listed(places: Sequence[str], where: Bools) -> str:
 def _missing(used: Bools) -> list[Finding]:
     if used.all():
         return []
-    return [Finding(f"Rows left out for a missing moderator: {np.sum(~used):,} of {len(used):,}.")]
+    return [Finding(MISSING.format(np.sum(~used), len(used)))]
 
 
 def _check_design(values: Floats, names: Sequence[str]) -> None:

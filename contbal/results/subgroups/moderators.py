@@ -57,9 +57,9 @@ def check_moderators(
             findings.append(Finding(text))
     if loose:
         text = (
-            f"The controls don't appear to determine {', '.join(map(repr, loose))}. A moderator "
-            "must be a function of the controls, or the estimates may be biased. Add it to the "
-            "controls and fit again."
+            f"The controls don't appear to determine {', '.join(map(repr, loose))}, so the "
+            "estimates may be biased. A moderator must be a function of the controls. Add it to "
+            "the controls and fit again."
         )
         findings.append(Finding(text, DataWarning))
     return findings

@@ -1,11 +1,15 @@
 """The results of `by` and `project`."""
 
+from collections.abc import Mapping
+from copy import copy
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from types import SimpleNamespace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from contbal._labels import Labels, relabel, relabel_rows, relabel_sample
 from contbal._typing import Bools, Floats
 from contbal.exceptions import OptionError
 from contbal.inference import Estimate
@@ -20,6 +24,8 @@ if TYPE_CHECKING:
     from contbal.formula import Sample
     from contbal.report import Summary
 
+MISSING = "Rows left out for a missing moderator: {:,} of {:,}."
+
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Heterogeneity(Hypotheses):
@@ -33,11 +39,16 @@ class Heterogeneity(Hypotheses):
     # For each term, whether the data support a p-value.
     _clear: Bools
     _remarks: tuple[str, ...]
+    # Each caution about the moderators, and the terms that it concerns.
+    _doubts: Mapping[str, Bools]
 
     @property
     def model(self) -> Specification:
         """The model that was fitted."""
-        return self._fit.model
+        model: Any = copy(self._fit.model)
+        # This is where statsmodels' tables look for the names of the estimates.
+        model.data = SimpleNamespace(param_names=self._names)
+        return model
 
     @property
     def cov_type(self) -> str:
@@ -46,7 +57,7 @@ class Heterogeneity(Hypotheses):
 
     @property
     def notes(self) -> tuple[str, ...]:
-        """The summary's notes: what looks wrong here, and in the fit."""
+        """What looks wrong here and in the fit, with the remedies that tables leave out."""
         return (*self._remarks, *self._fit.notes)
 
     def equality_test(self) -> "ContrastResults":
@@ -66,13 +77,15 @@ class Heterogeneity(Hypotheses):
         """
         return self.wald_test(np.kron(self._differences, np.eye(len(self._fit._names))))
 
-    def summary(self, *, alpha: float = 0.05) -> "Summary":
+    def summary(self, *, alpha: float = 0.05, labels: Labels = None) -> "Summary":
         """Return the estimates with their own and simultaneous intervals, and the equality test.
 
         Parameters
         ----------
         alpha : float, default 0.05
             One minus the level of the intervals.
+        labels : dict, optional
+            What to print for the name of a variable.
 
         Examples
         --------
@@ -88,13 +101,15 @@ class Heterogeneity(Hypotheses):
             test = self.equality_test()
         except OptionError:
             test = None
-        return summarize(self, test, alpha)
+        return summarize(self, test, alpha, labels)
 
-    def _plot(self, shown: slice, alpha: float, ax: "Axes | None", label: str) -> "Axes":
+    def _plot(
+        self, shown: slice, alpha: float, labels: Labels, ax: "Axes | None", label: str
+    ) -> "Axes":
         from contbal.report.plots.coefficients import plot_coefficients
 
         parts = [self.params, self.conf_int(alpha), self.simultaneous_conf_int(alpha)]
-        table = pd.concat(parts, axis=1).iloc[shown]
+        table = relabel_rows(pd.concat(parts, axis=1).iloc[shown], labels)
         return plot_coefficients(table, self._testable_each[shown], alpha, label, ax)
 
     def __repr__(self) -> str:
@@ -119,6 +134,26 @@ class Heterogeneity(Hypotheses):
         return bool(self._testable_each.all())
 
     @property
+    def _cautions(self) -> list[str]:
+        return [*self._fit._cautions, *self._doubts]
+
+    @property
+    def _cautions_each(self) -> list[list[str]]:
+        return [
+            [*self._fit._cautions, *(text for text, where in self._doubts.items() if where[term])]
+            for term in range(len(self._terms))
+            for _ in self._fit._names
+        ]
+
+    @property
+    def _plain_notes(self) -> list[str]:
+        missing = self._fit.nobs - self.nobs
+        return [
+            *([MISSING.format(missing, self._fit.nobs)] if missing else []),
+            *self._fit._plain_notes,
+        ]
+
+    @property
     def _sample(self) -> "Sample":
         return self._fit._sample
 
@@ -126,15 +161,14 @@ class Heterogeneity(Hypotheses):
     def _label(self) -> str:
         return self._fit._label
 
-    @property
-    def _effect(self) -> str:
-        return f"Effect of {self._sample.treatment_name} on {self._sample.outcome_name}"
+    def _effect(self, labels: Labels) -> str:
+        sample = relabel_sample(self._sample, labels)
+        return f"Effect of {sample.treatment_name} on {sample.outcome_name}"
 
     def _options(self) -> list[tuple[str, str]]:
         return self._fit._options()
 
-    @property
-    def _title(self) -> str:
+    def _title(self, labels: Labels) -> str:
         raise NotImplementedError
 
     @property
@@ -176,13 +210,17 @@ class GroupEffects(Heterogeneity):
         """
         return self._groups.copy()
 
-    def plot(self, *, alpha: float = 0.05, ax: "Axes | None" = None) -> "Axes":
+    def plot(
+        self, *, alpha: float = 0.05, labels: Labels = None, ax: "Axes | None" = None
+    ) -> "Axes":
         """Plot each group's effect with its own and its simultaneous interval.
 
         Parameters
         ----------
         alpha : float, default 0.05
             One minus the level of the intervals.
+        labels : dict, optional
+            What to print for the name of a variable.
         ax : matplotlib.axes.Axes, optional
 
         Examples
@@ -191,11 +229,10 @@ class GroupEffects(Heterogeneity):
         >>> data = cb.simulate.design("homoskedastic").draw(500)
         >>> ax = cb.wade("y ~ d | .", data).fit(repeats=1).by("x1 > 0.5").plot()
         """
-        return self._plot(slice(None), alpha, ax, self._effect)
+        return self._plot(slice(None), alpha, labels, ax, self._effect(labels))
 
-    @property
-    def _title(self) -> str:
-        return f"{self._effect}, by {self._moderators}"
+    def _title(self, labels: Labels) -> str:
+        return f"{self._effect(labels)}, by {relabel(self._moderators, labels)}"
 
     @property
     def _differences(self) -> Floats:
@@ -225,7 +262,12 @@ class Projection(Heterogeneity):
     """
 
     def plot(
-        self, *, alpha: float = 0.05, intercept: bool = False, ax: "Axes | None" = None
+        self,
+        *,
+        alpha: float = 0.05,
+        intercept: bool = False,
+        labels: Labels = None,
+        ax: "Axes | None" = None,
     ) -> "Axes":
         """Plot each coefficient with its own and its simultaneous interval.
 
@@ -235,6 +277,8 @@ class Projection(Heterogeneity):
             One minus the level of the intervals.
         intercept : bool, default False
             Whether to draw the intercept, which is on another scale than the slopes.
+        labels : dict, optional
+            What to print for the name of a variable.
         ax : matplotlib.axes.Axes, optional
 
         Examples
@@ -244,11 +288,12 @@ class Projection(Heterogeneity):
         >>> ax = cb.wade("y ~ d | .", data).fit(repeats=1).project("x1 + x2").plot()
         """
         shown = slice(0 if intercept else len(self._fit._names), None)
-        return self._plot(shown, alpha, ax, f"{self._effect}: change per unit of the moderator")
+        label = f"{self._effect(labels)}: change per unit of the moderator"
+        return self._plot(shown, alpha, labels, ax, label)
 
-    @property
-    def _title(self) -> str:
-        return f"{self._effect}, projected on {self._moderators}"
+    def _title(self, labels: Labels) -> str:
+        moderators = " + ".join(relabel(term, labels) for term in self._moderators.split(" + "))
+        return f"{self._effect(labels)}, projected on {moderators}"
 
     @property
     def _differences(self) -> Floats:

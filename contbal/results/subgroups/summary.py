@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from contbal._labels import Labels, relabel, relabel_rows
 from contbal.report import (
     Panel,
     Summary,
@@ -16,7 +17,8 @@ from contbal.report import (
     star_legend,
     stars,
 )
-from contbal.results.summary import describe_fit
+from contbal.report.footnotes import Footnotes
+from contbal.results.summary import describe_fit, marks_of, plain_notes
 
 if TYPE_CHECKING:
     from statsmodels.stats.contrast import ContrastResults
@@ -24,13 +26,15 @@ if TYPE_CHECKING:
     from contbal.results.subgroups.results import Heterogeneity
 
 
-def summarize(result: "Heterogeneity", test: "ContrastResults | None", alpha: float) -> Summary:
+def summarize(
+    result: "Heterogeneity", test: "ContrastResults | None", alpha: float, labels: Labels
+) -> Summary:
     """Lay out the estimates, and then the groups' sizes."""
-    header = [*describe_fit(result._fit, result.nobs), ("Equal effects", _test(test))]
-    panels = [Panel.pairs(header), _estimates(result, alpha)]
+    header = [*describe_fit(result._fit, result.nobs, labels), ("Equal effects", _test(test))]
+    panels = [Panel.pairs(header), _estimates(result, alpha, labels)]
     if result._sizes is not None:
-        panels.append(_sizes(result._sizes))
-    return Summary(result._title, panels, [*panels[1].notes, *result.notes])
+        panels.append(_sizes(relabel_rows(result._sizes, labels)))
+    return Summary(result._title(labels), panels, [*plain_notes(result, labels), *panels[1].notes])
 
 
 def _test(test: "ContrastResults | None") -> str:
@@ -43,20 +47,23 @@ def _test(test: "ContrastResults | None") -> str:
     return f"{law} = {test.statistic:.2f}, p {'< ' + p[1:] if p[0] == '<' else '= ' + p}"
 
 
-def _estimates(result: "Heterogeneity", alpha: float) -> Panel:
+def _estimates(result: "Heterogeneity", alpha: float, labels: Labels) -> Panel:
     parts = [result.params, result.bse, result.conf_int(alpha), result.simultaneous_conf_int(alpha)]
     cells = format_estimates(pd.concat(parts, axis=1).to_numpy().tolist())
+    names, footnotes = [relabel(name, labels) for name in result._names], Footnotes(labels)
+    marks = marks_of(result, footnotes)
     rows = [
-        [name, estimate + stars(p), se, format_interval(*ends[:2]), format_interval(*ends[2:])]
-        for name, p, (estimate, se, *ends) in zip(result._names, result.pvalues, cells, strict=True)
+        [name, estimate + mark, se, format_interval(*ends[:2]), format_interval(*ends[2:])]
+        for name, mark, (estimate, se, *ends) in zip(names, marks, cells, strict=True)
     ]
     level = format_level(alpha)
     notes = [
         *[star_legend()] * any(map(stars, result.pvalues)),
         f"Simultaneous intervals cover every row at once with probability {level}.",
+        *footnotes.notes,
     ]
     header = ["", "Estimate", "Std. error", f"{level} CI", "Simultaneous"]
-    return Panel(rows, header=header, title="Estimates", notes=notes)
+    return Panel(rows, header=header, title="Estimates", thousands=True, notes=notes)
 
 
 def _sizes(groups: pd.DataFrame) -> Panel:

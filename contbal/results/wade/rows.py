@@ -7,6 +7,7 @@ import pandas as pd
 
 from contbal import inference
 from contbal._arguments import is_whole
+from contbal._labels import Labels, relabel_sample
 from contbal._typing import Bools, Floats
 from contbal.exceptions import OptionError
 from contbal.nuisance.values import Nuisance
@@ -47,8 +48,14 @@ class RowDiagnostics(RowValues):
             sampling=sample.row_weights,
         )
 
-    def plot_row_weights(self, *, ax: "Axes | None" = None) -> "Axes":
+    def plot_row_weights(self, *, labels: Labels = None, ax: "Axes | None" = None) -> "Axes":
         """Plot each row's balancing weight against its dose.
+
+        Parameters
+        ----------
+        labels : dict, optional
+            What to print for the name of a variable.
+        ax : matplotlib.axes.Axes, optional
 
         Examples
         --------
@@ -59,7 +66,7 @@ class RowDiagnostics(RowValues):
         from contbal.report.plots.doses import plot_rows
 
         alpha = normalized(self._sample, self._balancing_weight())
-        return plot_rows(alpha, "Balancing weight", self._sample, ax)
+        return plot_rows(alpha, "Balancing weight", relabel_sample(self._sample, labels), ax)
 
     def influence(self) -> pd.DataFrame:
         """Return each row's pull on the estimate, on the index of the rows used.
@@ -86,8 +93,14 @@ class RowDiagnostics(RowValues):
         table["influence"] = inference.solve_ratio(self._mean_score(), sample)[1][:, 0]
         return table
 
-    def plot_influence(self, *, ax: "Axes | None" = None) -> "Axes":
+    def plot_influence(self, *, labels: Labels = None, ax: "Axes | None" = None) -> "Axes":
         """Plot each row's influence, in standard errors, against its dose.
+
+        Parameters
+        ----------
+        labels : dict, optional
+            What to print for the name of a variable.
+        ax : matplotlib.axes.Axes, optional
 
         Examples
         --------
@@ -98,7 +111,9 @@ class RowDiagnostics(RowValues):
         from contbal.report.plots.doses import plot_rows
 
         pull = self.influence()["influence"].to_numpy() / (self._estimate.se[0] or 1.0)
-        return plot_rows(pull, "Influence, in standard errors", self._sample, ax)
+        return plot_rows(
+            pull, "Influence, in standard errors", relabel_sample(self._sample, labels), ax
+        )
 
     def most_influential(self, n: int = 10, *, clusters: bool = False) -> pd.DataFrame:
         """Return the rows, or the clusters, that pull hardest on the estimate.
@@ -141,9 +156,22 @@ class RowDiagnostics(RowValues):
             )
 
     def plot_most_influential(
-        self, n: int = 10, *, clusters: bool = False, ax: "Axes | None" = None
+        self,
+        n: int = 10,
+        *,
+        clusters: bool = False,
+        labels: Labels = None,
+        ax: "Axes | None" = None,
     ) -> "Axes":
         """Plot the estimate without each of the most influential rows or clusters.
+
+        Parameters
+        ----------
+        n, clusters
+            As in `most_influential`.
+        labels : dict, optional
+            What to print for the name of a variable.
+        ax : matplotlib.axes.Axes, optional
 
         Examples
         --------
@@ -155,7 +183,9 @@ class RowDiagnostics(RowValues):
 
         without = self.most_influential(n, clusters=clusters)["estimate_without"]
         unit = "Cluster" if clusters else "Row"
-        return plot_left_out(without, unit, self._estimate, self._sample, ax)
+        return plot_left_out(
+            without, unit, self._estimate, relabel_sample(self._sample, labels), ax
+        )
 
     def weight_shares(self) -> pd.DataFrame:
         """Return how many rows sit on a variance floor or have a negative debiased weight.
@@ -230,8 +260,14 @@ class RowDiagnostics(RowValues):
             squared_residual=self._squared_residuals(),
         )
 
-    def plot_fitted_variance(self, *, ax: "Axes | None" = None) -> "Axes":
+    def plot_fitted_variance(self, *, labels: Labels = None, ax: "Axes | None" = None) -> "Axes":
         """Plot the fitted variance against the dose, with mean squared residuals to check it by.
+
+        Parameters
+        ----------
+        labels : dict, optional
+            What to print for the name of a variable.
+        ax : matplotlib.axes.Axes, optional
 
         Examples
         --------
@@ -241,7 +277,7 @@ class RowDiagnostics(RowValues):
         """
         from contbal.report.plots.doses import plot_variance
 
-        return plot_variance(self.fitted_variance(), self._sample, ax)
+        return plot_variance(self.fitted_variance(), relabel_sample(self._sample, labels), ax)
 
     def _floored(self, split: Nuisance, name: str) -> Bools:
         if name in split.floored:

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from contbal._labels import Labels, relabel, relabel_rows, relabel_sample
 from contbal._typing import Floats, Ints
 from contbal.diagnostics.weighting import correlation, dose_weights, normalize
 from contbal.exceptions import DataWarning, EstimationError, OptionError, warn
@@ -61,7 +62,12 @@ class Weighting:
         return _dose_tables(self.model._sample, alpha, _read_groups(source, by))
 
     def plot_dose_weights(
-        self, by: str | None = None, *, data: Any = None, ax: "Axes | None" = None
+        self,
+        by: str | None = None,
+        *,
+        data: Any = None,
+        labels: Labels = None,
+        ax: "Axes | None" = None,
     ) -> "Axes":
         """Plot the weight on each dose, over the dose's own distribution.
 
@@ -69,6 +75,8 @@ class Weighting:
         ----------
         by, data
             As in `dose_weights`.
+        labels : dict, optional
+            What to print for the name of a variable.
         ax : matplotlib.axes.Axes, optional
 
         Examples
@@ -79,7 +87,9 @@ class Weighting:
         """
         from contbal.report.plots.doses import plot_dose_weights
 
-        return plot_dose_weights(self.dose_weights(by, data=data), self.model._sample, ax)
+        table = self.dose_weights(by, data=data)
+        table.index.names = [relabel(name, labels) for name in table.index.names]
+        return plot_dose_weights(table, relabel_sample(self.model._sample, labels), ax)
 
     def balance(self, columns: ColumnNames = None, *, data: Any = None) -> pd.DataFrame:
         """Return each control's association with the dose, before and after weighting.
@@ -115,7 +125,12 @@ class Weighting:
         return pd.DataFrame(rows, list(names), ["before", "after", "std_error"], dtype=float)
 
     def plot_balance(
-        self, columns: ColumnNames = None, *, data: Any = None, ax: "Axes | None" = None
+        self,
+        columns: ColumnNames = None,
+        *,
+        data: Any = None,
+        labels: Labels = None,
+        ax: "Axes | None" = None,
     ) -> "Axes":
         """Draw a love plot of the correlations before and after weighting.
 
@@ -123,6 +138,8 @@ class Weighting:
         ----------
         columns, data
             As in `balance`. Of more than 25 variables, the least balanced are drawn.
+        labels : dict, optional
+            What to print for the name of a variable.
         ax : matplotlib.axes.Axes, optional
 
         Examples
@@ -133,7 +150,8 @@ class Weighting:
         """
         from contbal.report.plots.dots import plot_balance
 
-        return plot_balance(self.balance(columns, data=data), self.model._sample, ax)
+        table = relabel_rows(self.balance(columns, data=data), labels)
+        return plot_balance(table, relabel_sample(self.model._sample, labels), ax)
 
 
 def _dose_table(sample: Sample, alpha: Floats, rows: Ints | slice = slice(None)) -> pd.DataFrame:
