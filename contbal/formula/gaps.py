@@ -5,6 +5,7 @@ in np.digitize(age, bins). A step that sorts a missing value into a class has no
 One that fills it in, or that finds exactly the missing rows, has.
 """
 
+import re
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -14,6 +15,8 @@ import pandas as pd
 from contbal._typing import Bools
 
 _ARRAYS = (np.ndarray, pd.Series, pd.DataFrame, pd.api.extensions.ExtensionArray)
+# A keyword such as na= or fill_value= says what a gap is to become.
+_ABOUT_GAPS = re.compile(r"(?:^|_)(?:na|nan|fill)(?:_|$)")
 
 
 class Gaps:
@@ -53,31 +56,31 @@ class Gaps:
         if args and _is_missing(args[0]):
             self._found_singly |= isinstance(result, bool | np.bool_)
             self._classed_singly |= isinstance(result, str)
-        told = any(map(_names_missing, given)) or self._found_singly > found_before
+        told = any(map(_names_missing, given)) or any(map(_ABOUT_GAPS.search, options))
+        told |= self._found_singly > found_before
+        # x.between(0, 200) may be false in just the missing rows, but only by luck.
+        may_seek = told or all(map(self._is_per_row, (*args, *options.values())))
         for value, gap in gaps:
-            self._judge(value, gap, result, told)
+            self._judge(value, gap, result, told=told, may_seek=may_seek)
         return result
 
     def attribute(self, owner: Any, name: str) -> Any:
         """Read an attribute, such as the `codes` of categories, and judge it as a call."""
         result = getattr(owner, name)
         if (gap := self._gap(owner)) is not None:
-            self._judge(owner, gap, result, told=False)
+            self._judge(owner, gap, result, told=False, may_seek=False)
         return result
 
-    def _judge(self, value: Any, gap: Bools, result: Any, told: bool) -> None:
+    def _judge(self, value: Any, gap: Bools, result: Any, *, told: bool, may_seek: bool) -> None:
+        if isinstance(result, tuple) and result:  # As from pd.factorize
+            result = result[0]
         if not self._is_per_row(result):
             return
         before, after = np.asarray(_values(value)), np.asarray(result)
-        still_missing = _by_row(pd.isna(after))
-        if after.dtype == bool and after.shape == before.shape:
-            usable = ~_by_row(np.isinf(before)) if before.dtype.kind == "f" else slice(None)
-            if any(np.array_equal(_by_row(a)[usable], gap[usable]) for a in (after, ~after)):
-                self._found |= gap
-                return
-        filled = not still_missing[~gap].any() and np.array_equal(before[~gap], after[~gap])
-        if not (told or _is_amount(after) or (filled and not _spells_missing(after[gap]))):
-            self._classed |= gap & ~still_missing
+        if may_seek and _marks(gap, before, after):
+            self._found |= gap
+        elif not (told or _fills(gap, before, after) or _is_amount(before, after)):
+            self._classed |= gap & ~_by_row(pd.isna(after))
 
     def _gap(self, value: Any) -> Bools | None:
         """Return the rows in which a per-row value is missing, if there are any."""
@@ -101,9 +104,29 @@ def _by_row(flags: Any) -> Bools:
     return np.asarray(np.asarray(flags).reshape(len(flags), -1).any(axis=1))
 
 
-def _is_amount(values: np.ndarray) -> bool:
+def _marks(gap: Bools, before: np.ndarray, after: np.ndarray) -> bool:
+    """Tell whether a step is true in just the missing rows, or in just the others."""
+    if after.dtype != bool or after.shape != before.shape:
+        return False
+    usable = ~_by_row(np.isinf(before)) if before.dtype.kind == "f" else slice(None)
+    return any(np.array_equal(_by_row(flags)[usable], gap[usable]) for flags in (after, ~after))
+
+
+def _fills(gap: Bools, before: np.ndarray, after: np.ndarray) -> bool:
+    """Tell whether a step changes nothing but the gaps, and does more than spell them out."""
+    if (after.dtype == bool and before.dtype != object) or pd.isna(after[~gap]).any():
+        return False
+    first = after[gap].flat[0]
+    spelt = isinstance(first, str) and first in ("nan", "NaT", "<NA>", "None")
+    return not spelt and np.array_equal(before[~gap], after[~gap])
+
+
+def _is_amount(before: np.ndarray, after: np.ndarray) -> bool:
+    """Tell whether a step gives amounts, such as lags, rather than a few classes."""
     amounts = ("floating", "mixed-integer-float", "datetime64", "datetime", "timedelta64")
-    return pd.api.types.infer_dtype(values.ravel(), skipna=True) in amounts
+    if pd.api.types.infer_dtype(after.ravel(), skipna=True) not in amounts:
+        return False
+    return before.ndim > 1 or 2 * len(pd.unique(after.ravel())) > len(pd.unique(before))
 
 
 def _is_missing(value: Any) -> bool:
@@ -113,8 +136,3 @@ def _is_missing(value: Any) -> bool:
 def _names_missing(argument: Any) -> bool:
     """Tell whether an argument speaks of NaN itself, as a look-up table may."""
     return isinstance(argument, Mapping | list | tuple | set) and any(map(_is_missing, argument))
-
-
-def _spells_missing(values: np.ndarray) -> bool:
-    """Tell whether the gaps were merely turned into text."""
-    return any(isinstance(v, str) and v in ("nan", "NaT", "<NA>", "None") for v in values.flat[:1])

@@ -74,6 +74,7 @@ def test_any_expression_that_fills_the_gaps_keeps_their_rows(data, term):
         ("region.replace(np.nan, 'unknown')", 120),
         ("region.map({np.nan: 0, 'east': 1, 'north': 2, 'south': 2})", 120),
         ("region.isna()", 120),
+        ("region.str.contains('th', na=False)", 120),
         ("region.astype(str)", 117),
         ("region.str.contains('th')", 117),
         ("region.astype('category').cat.codes", 117),
@@ -81,13 +82,17 @@ def test_any_expression_that_fills_the_gaps_keeps_their_rows(data, term):
         ("np.digitize(age, [30, 50])", 117),
         ("age.gt(50).astype(float)", 117),
         ("age.map(lambda v: 1.0 if v > 50 else 0.0)", 117),
+        ("np.where(age.between(0, 200), income, 0)", 117),
+        ("age.map(is_old)", 117),
+        ("pd.factorize(region)[0]", 117),
         ("np.where(male, income, 0)", 117),
         ("I(male & (income > 2000))", 117),
     ],
 )
 def test_a_gap_is_not_sorted_into_a_class_unless_the_formula_says_so(data, term, rows):
     data.loc[:2, ["age", "male", "region"]] = np.nan
-    assert read(f"y ~ d | {term}", data).n == rows
+    variables = {"is_old": lambda age: float(age > 50)}
+    assert read(f"y ~ d | {term}", data, variables=variables).n == rows
 
 
 @pytest.mark.parametrize("form", ["polars", "arrow", "series", "array", "masked", "list"])
