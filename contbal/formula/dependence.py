@@ -55,8 +55,10 @@ def warn_of_dependence(sample: Sample) -> None:
 
 def _count_copies(sample: Sample) -> int:
     """Count the repeated rows, or return 0 if coarse variables can explain them."""
-    cells = _combine(sample.treatment, *sample.controls.T)
     outcome = pd.factorize(sample.outcome)[0]
+    if outcome.max() + 1 > (1 - _FEW_COPIES) * sample.n:
+        return 0
+    cells = _combine(sample.treatment, *sample.controls.T)
     if sample.clusters is not None:  # Copies within a cluster are allowed for.
         first = np.unique(_combine(cells, outcome, sample.clusters), return_index=True)[1]
         cells, outcome = cells[first], outcome[first]
@@ -82,7 +84,9 @@ def _describe_groups(sample: Sample, doses: Ints) -> str:
         return ""
     probes = range(0, sample.n, max(sample.n // 4, 1))
     for control, column in zip(sample.control_names, sample.controls.T, strict=True):
-        if any(np.ptp(doses[column == column[row]]) for row in probes):
+        # A few rows clear nearly every control: they have no twin, or one with another dose.
+        twins = [doses[column == column[row]] for row in probes]
+        if any(map(np.ptp, twins)) or max(map(len, twins)) == 1:
             continue
         groups = pd.factorize(column)[0]
         found = _agreement(groups, doses)

@@ -33,6 +33,16 @@ def check_size(n_rows: int, n_columns: int, advice: str) -> None:
     )
 
 
+def check_copies(n_rows: int, n_columns: int, copies: int, work: str) -> None:
+    """Raise unless the working copies of a matrix fit. A container would kill the process."""
+    size = 8 * n_rows * n_columns * copies
+    if size > _ALWAYS_FITS and size > (memory := memory_limit()):
+        raise DataError(
+            f"{work} needs at least {size / 1e9:,.1f} GB for {n_rows:,} rows by {n_columns:,} "
+            f"columns, and this process can use {memory / 1e9:,.1f} GB. Use fewer rows or columns."
+        )
+
+
 def check_count(option: str, value: int, *, most: int, bytes_each: int) -> None:
     """Raise if an option asks for more than `most` of something, or for more than memory holds."""
     if value > most:

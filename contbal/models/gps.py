@@ -10,7 +10,7 @@ from contbal._typing import Floats, Seed
 from contbal.diagnostics.findings import Finding, give_warnings
 from contbal.exceptions import OptionError, check_choice
 from contbal.formula import Sample
-from contbal.formula.memory import check_count, within_memory
+from contbal.formula.memory import check_copies, check_count, within_memory
 from contbal.gps_model import bootstrap, checks
 from contbal.gps_model.density import DENSITIES, Density, candidates, series
 from contbal.gps_model.regression import orthonormal, standardize
@@ -23,6 +23,7 @@ from contbal.results.specification import Specification
 _OPTIONS = ("draws", "rng", "n_jobs", "progress")
 _MOST_DRAWS = 10**6
 _BYTES_A_DRAW = 1_000
+_COPIES_OF_THE_CONTROLS = 4
 
 
 class GPS(Model):
@@ -193,6 +194,7 @@ def _fit(
     check_n_jobs(n_jobs)
     sample = model._sample
     checks.require_data(sample, asked)
+    check_copies(sample.n, len(sample.control_names), _COPIES_OF_THE_CONTROLS, "the GPS")
     weights = sample.row_weights / sample.row_weights.sum()
     with one_blas_thread():
         basis = orthonormal(sample.controls, weights)

@@ -133,6 +133,7 @@ def test_a_failed_general_fit_leaves_the_rest_standing():
     assert "left out" in check.summary().as_text()
 
 
+@pytest.mark.filterwarnings("ignore:.*repeat another row")
 def test_a_weight_unrelated_to_the_dose_gets_no_pvalue():
     data = draw(1, 300)
     data = pd.concat([data, data], ignore_index=True)

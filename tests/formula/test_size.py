@@ -131,3 +131,10 @@ def test_a_fit_that_runs_out_of_memory_names_the_remedy():
 
     with pytest.raises(DataError, match=r"needs more memory .* n_jobs=1"):
         cb.wade("x0 ~ x1 | x2", normals(60, 3)).fit(learner=Greedy())
+
+
+def test_a_gps_whose_working_copies_cannot_fit_is_refused_at_once(monkeypatch):
+    model = cb.gps("x0 ~ x1 | .", normals(50_000, 42))
+    monkeypatch.setattr("contbal.formula.memory.memory_limit", lambda: 40e6)
+    with pytest.raises(DataError, match=r"the GPS needs at least .* 50,000 rows by 40 columns"):
+        model.fit()
