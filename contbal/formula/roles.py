@@ -113,7 +113,7 @@ def cluster_codes(cluster: Variable) -> Ints:
             "clustered standard errors tend to be too small. Treat them with caution, or cluster "
             "at a finer level if the design allows.",
             ClusterWarning,
-            caution=f"{cluster.name!r} has only {len(ids)} clusters, so the standard error may be "
+            caution=f"{cluster.name!r} has only {len(ids)} clusters, so standard errors tend to be "
             "too small.",
         )
     return codes

@@ -14,7 +14,7 @@ from contbal.report import Panel, Summary, format_estimates
 from tests.report.examples import compile_latex
 
 QUICK = {"learner": "linear", "repeats": 1, "n_jobs": 1}
-FEW = "'village' has only 12 clusters, so the standard error may be too small."
+FEW = "'village' has only 12 clusters, so standard errors tend to be too small."
 
 
 @pytest.fixture(scope="module")
