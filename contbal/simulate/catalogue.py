@@ -1,4 +1,4 @@
-"""The built-in designs: three from Yu (2026), and four harder ones."""
+"""The built-in designs: three from Yu (2026), four harder ones, and six of confounding."""
 
 from collections.abc import Callable
 from functools import cache, partial
@@ -8,9 +8,19 @@ from scipy import special
 
 from contbal._typing import Floats
 from contbal.exceptions import OptionError, check_choice
+from contbal.simulate.confounders import CONFOUNDERS, Confounder
 from contbal.simulate.truth import KnownDesign, Law, Rule
 
-DESIGNS = ("homoskedastic", "covariate", "general", "thresholds", "many", "spike", "hines")
+DESIGNS = (
+    "homoskedastic",
+    "covariate",
+    "general",
+    "thresholds",
+    "many",
+    "spike",
+    "hines",
+    *CONFOUNDERS,
+)
 
 
 def design(name: str | int, *, effect: float | None = None) -> KnownDesign:
@@ -20,9 +30,11 @@ def design(name: str | int, *, effect: float | None = None) -> KnownDesign:
     ----------
     name : str or int
         The paper's designs are "homoskedastic", "covariate" and "general", or 1, 2 and 3. The
-        harder ones are "thresholds", "many", "spike" and "hines".
+        harder ones are "thresholds", "many", "spike" and "hines". Confounding is the whole
+        difficulty of "oblique", "index", "product", "kang-schafer", "places" and "extremes".
     effect : float, optional
-        The constant effect in "thresholds", "many" or "spike"; by default 1.
+        The constant effect in "thresholds", "many" or "spike", by default 1; or in a design of
+        confounding, by default 0.5.
 
     Returns
     -------
@@ -44,9 +56,11 @@ def design(name: str | int, *, effect: float | None = None) -> KnownDesign:
 @cache
 def _build(name: str, effect: float | None) -> KnownDesign:
     constant = {"thresholds": _thresholds, "many": _many, "spike": _spike}
+    label = name if effect is None else f"{name}, effect {effect:g}"
     if name in constant:
-        label = name if effect is None else f"{name}, effect {effect:g}"
         return KnownDesign(label, constant[name](1.0 if effect is None else effect))
+    if name in CONFOUNDERS:
+        return KnownDesign(label, _confounded(CONFOUNDERS[name], 0.5 if effect is None else effect))
     if effect is not None:
         raise OptionError(f"the effect in {name!r} varies by unit, so leave `effect` out.")
     slopes = {"homoskedastic": (0, 0), "covariate": (10, 0), "general": (10, 20)}
@@ -105,6 +119,16 @@ def _many(effect: float) -> Law:
         lambda: (np.zeros((50, 1)), np.ones(1)),
         dose_mean=lambda x: m(x) + 0.5 * np.tanh(2 * x[1]),
         mean=lambda d, x: effect * d + m(x) + 0.5 * np.abs(x[1]),
+    )
+
+
+def _confounded(confounder: Confounder, effect: float) -> Law:
+    return _normal_law(
+        confounder.draw_controls,
+        # The controls only shift the means, so any one point will do.
+        lambda: (confounder.draw_controls(1, np.random.default_rng(0)), np.ones(1)),
+        dose_mean=lambda x: confounder.means(x)[0],
+        mean=lambda d, x: effect * d + confounder.means(x)[1],
     )
 
 

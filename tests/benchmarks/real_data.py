@@ -28,5 +28,22 @@ def nhefs():
     return cb.wade(formula, pd.read_stata(Path(os.environ["CONTBAL_DATA"], "nhefs.dta")))
 
 
+def nmes(weights=None):
+    formula = """TOTALEXP ~ packyears | AGESMOKE + LASTAGE + MALE + C(RACE3) + C(beltuse)
+        + C(educate) + C(marital) + C(POVSTALB)"""
+    data = pd.read_csv(Path(os.environ["CONTBAL_DATA"], "nmes.csv"))
+    return cb.wade(formula, data, weights=weights)
+
+
+def nmes_weighted():
+    return nmes("HSQACCWT")
+
+
+def jobcorps():
+    data = pd.read_csv(Path(os.environ["CONTBAL_DATA"], "jobcorps.csv"), index_col=0)
+    return cb.wade("y ~ d | .", data)
+
+
 def models():
-    return {make.__name__: make() for make in (lottery, sipp401k, rand, nhefs)}
+    makers = lottery, sipp401k, rand, nhefs, nmes, nmes_weighted, jobcorps
+    return {make.__name__: make() for make in makers}

@@ -21,7 +21,11 @@ from tests.samples import ESTIMANDS
 
 def draw(n, p=20, shape="mixed"):
     """Return y, d and x, with an effect of 1. Only the first seven controls matter."""
-    rng = np.random.default_rng(0)
+    return draw_with_errors(n, p, shape)[0]
+
+
+def draw_with_errors(n, p=20, shape="mixed", seed=0):
+    rng = np.random.default_rng(seed)
     x = rng.normal(size=(n, p))
     a, b, c, d, e, f, g = x[:, :7].T
     if shape == "smooth":
@@ -31,8 +35,8 @@ def draw(n, p=20, shape="mixed"):
         dose, outcome = jump + 0.5 * c + np.tanh(d), 1.5 * jump + np.sin(d) + e * f + 0.3 * g**2
     else:
         dose, outcome = np.sin(a * b) + np.maximum(c, d), np.cos(a + b + c) + np.abs(d - e)
-    dose = dose + rng.normal(size=n)
-    return dose + outcome + (1 + 0.3 * np.tanh(a)) * rng.normal(size=n), dose, x
+    v, noise = rng.normal(size=n), (1 + 0.3 * np.tanh(a)) * rng.normal(size=n)
+    return (dose + v + outcome + noise, dose + v, x), (v, noise)
 
 
 def ours(data, estimands=("homoskedastic",)):

@@ -1,0 +1,137 @@
+"""Designs whose noise is unequal, each with the paper's target for the precision-weighted estimands.
+
+In most, D = e + Z and Y = λ·D + g + σ·ε with λ and σ functions of the controls. Then the three
+estimands share the target E[λ/σ²] / E[1/σ²]. Those in `SET_ASIDE` were first run once the
+estimators were finished, and must never guide a change to them.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+
+def normal(x, rng):
+    return rng.normal(size=x.shape[1])
+
+
+def exponential(x, rng):
+    return rng.exponential(size=x.shape[1]) - 1
+
+
+def lognormal(x, rng):
+    return (np.exp(normal(x, rng)) - np.exp(0.5)) / np.sqrt(np.e * (np.e - 1))
+
+
+def student(x, rng):
+    return rng.standard_t(5, x.shape[1]) / np.sqrt(5 / 3)
+
+
+def mostly_zero(x, rng):
+    """An exponential amount with a chance of .05 to .6, and otherwise nothing."""
+    p = chance(x)
+    amount = (rng.uniform(size=len(p)) < p) * rng.exponential(size=len(p))
+    return (amount - p) / np.sqrt(2 * p - p**2)
+
+
+def chance(x):
+    return 0.05 + 0.55 * (x[1] + 2) / 4
+
+
+@dataclass(frozen=True)
+class Noisy:
+    """The first control is a fair coin, and any others are uniform on (−2, 2)."""
+
+    slope: Callable
+    sd: Callable
+    noise: Callable = normal
+    controls: int = 5
+
+    def _controls(self, n, rng):
+        return np.vstack([rng.uniform(size=n) < 0.5, rng.uniform(-2, 2, (self.controls - 1, n))])
+
+    def means(self, x):
+        if self.controls == 1:
+            return 0 * x[0], 0 * x[0]
+        return 0.5 * x[1] + np.sin(x[2]), x[2] + 0.3 * x[3] ** 2
+
+    def draw(self, n, rng):
+        x = self._controls(n, rng)
+        e, g = self.means(x)
+        d = e + rng.normal(size=n)
+        y = self.slope(x) * d + g + self.sd(x) * self.noise(x, rng)
+        return pd.DataFrame({"y": y, "d": d, **{f"x{j}": column for j, column in enumerate(x)}})
+
+    def with_true_weights(self, data):
+        """The estimate that knows the means and the variances."""
+        x = data.filter(like="x").to_numpy().T
+        e, g = self.means(x)
+        v, w = data.d - e, self.sd(x) ** -2.0
+        return (w * v) @ (data.y - self.slope(x) * e - g) / ((w * v) @ v)
+
+    @cached_property
+    def target(self):
+        x = self._controls(2_000_000, np.random.default_rng(0))
+        return np.average(self.slope(x) + 0 * x[0], weights=self.sd(x) ** -2.0)
+
+
+def two_groups(quiet, noisy=2.0, controls=1):
+    return Noisy(lambda x: x[0], lambda x: np.where(x[0], noisy, quiet), controls=controls)
+
+
+@dataclass(frozen=True)
+class ThreeArms:
+    """The arms a, b and c add 0, 1 and 2 in the noisy group, and nothing in the quiet one."""
+
+    quiet: float
+
+    def draw(self, n, rng):
+        g, arm = 1.0 * (rng.uniform(size=n) < 0.5), rng.integers(3, size=n)
+        y = g * arm + np.where(g, 2, self.quiet) * rng.normal(size=n)
+        return pd.DataFrame({"y": y, "d": np.array(list("abc"))[arm], "x": g})
+
+    @property
+    def target(self):
+        return np.array([1, 2, 1]) * two_groups(self.quiet).target
+
+
+class LogNormalDose:
+    """Y = log D + X + Z. The noise is constant, so the target is Cov(D, log D) / Var(D)."""
+
+    target = np.exp(0.5) / (np.e * (np.e - 1))
+
+    def draw(self, n, rng):
+        x, d = rng.normal(size=n), np.exp(rng.normal(size=n))
+        return pd.DataFrame({"y": np.log(d) + x + rng.normal(size=n), "d": d, "x": x})
+
+
+def one(x):
+    return np.ones(x.shape[1])
+
+
+DESIGNS = {
+    **{f"two groups {quiet}": two_groups(quiet) for quiet in (0.1, 0.2, 0.4)},
+    **{f"three arms {quiet}": ThreeArms(quiet) for quiet in (0.1, 0.2, 0.4)},
+    "log-normal dose": LogNormalDose(),
+    "225-fold": two_groups(0.1, 1.5, controls=4),
+    "ratio 1": two_groups(2.0, controls=5),
+    "ratio 100": two_groups(0.02, controls=5),
+    "smooth ratio 100": Noisy(lambda x: (x[1] + 2) / 4, lambda x: 0.3 * 10 ** (x[1] / 2)),
+    "threshold": Noisy(lambda x: 1.0 * (x[1] > 0.3), lambda x: np.where(x[1] > 0.3, 2, 0.2)),
+    "many zeros": Noisy(chance, lambda x: 3 * np.sqrt(2 * chance(x) - chance(x) ** 2), mostly_zero),
+    "long tails": Noisy(lambda x: 1 + x[1] / 2, lambda x: np.exp(0.5 * x[1]), student),
+    "constant, log-normal": Noisy(one, lambda x: np.exp(0.6 * x[1]), lognormal),
+    "constant, exponential": Noisy(one, lambda x: 0.2 + x[0] + x[3] ** 2, exponential),
+    "constant, equal noise": Noisy(one, one, exponential),
+    "constant, equal log-normal": Noisy(one, one, lognormal),
+}
+SET_ASIDE = {
+    "U shape": Noisy(lambda x: np.abs(x[2]), lambda x: 0.1 + 0.5 * x[2] ** 2, exponential),
+    "few are quiet": Noisy(
+        lambda x: 1 - x[0] * x[3] / 2, lambda x: 2 * 0.1 ** (x[0] * (x[3] + 2) / 4)
+    ),
+    "constant, product": Noisy(one, lambda x: np.exp(0.4 * x[1] * x[4]), student),
+    "constant, many zeros": Noisy(one, lambda x: np.exp(x[0]) * np.sqrt(chance(x)), mostly_zero),
+}

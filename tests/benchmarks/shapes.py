@@ -1,0 +1,136 @@
+"""Shapes of confounding beyond the six in `cb.simulate`. In each, D = e + Z and Y = .5·D + g + Z.
+
+A shape is a function of (n, rng) that returns the controls as (p, n), then e, then g. Those in
+`SET_ASIDE` were first run once the learner was finished, and must never guide a change to it.
+"""
+
+import numpy as np
+from scipy.special import expit
+
+
+def fixed(seed):
+    """A generator for the constants of a design, which are the same in every draw."""
+    return np.random.default_rng(seed)
+
+
+def radial(n, rng):
+    x = rng.normal(size=(7, n))
+    m = np.cos(1.5 * np.linalg.norm(x[:4], axis=0))
+    return x, 1.5 * m + 0.5 * x[4], 1.5 * m - 0.5 * x[5]
+
+
+def checker(n, rng):
+    x = rng.uniform(-1, 1, (6, n))
+    m = np.tanh(3 * np.sin(np.pi * x[0]) * np.sin(1.5 * np.pi * x[1]))
+    return x, 0.7 * m + x[2], m + x[2] ** 2
+
+
+def friedman(n, rng):
+    x = rng.uniform(size=(10, n))
+    m = 10 * np.sin(np.pi * x[0] * x[1]) + 20 * (x[2] - 0.5) ** 2 + 10 * x[3] + 5 * x[4]
+    return x, 0.3 * m, 0.4 * m
+
+
+def network(n, rng):
+    x, constants = rng.normal(size=(10, n)), fixed(1)
+    hidden = np.maximum(
+        constants.normal(size=(4, 10)) @ x / 3 + constants.normal(size=(4, 1)) / 3, 0
+    )
+    return x, np.array([1, -1, 1, 0.5]) @ hidden, np.array([1.5, -1, 0.5, 1]) @ hidden
+
+
+def cells(n, rng):
+    a, b, x = rng.integers(6, size=n), rng.integers(5, size=n), rng.normal(size=(3, n))
+    m = 0.6 * fixed(2).normal(size=(6, 5))[a, b] + 0.5 * fixed(3).normal(size=6)[a] * x[0]
+    return np.vstack([np.eye(6)[1:, a], np.eye(5)[1:, b], x]), m + x[1], m + np.abs(x[2])
+
+
+def factors(n, rng):
+    loadings = fixed(4).normal(size=(30, 2))
+    x = loadings @ rng.normal(size=(2, n)) + 0.7 * rng.normal(size=(30, n))
+    f = np.linalg.pinv(loadings) @ x
+    m = np.sin(1.5 * f[0]) + 0.5 * f[0] * np.tanh(f[1])
+    return x, m, m + 0.5 * f[1]
+
+
+def seasons(n, rng):
+    x = rng.uniform(size=(5, n))
+    m = np.sin(16 * np.pi * x[0]) * (0.5 + 0.5 * x[1])
+    return x, m + x[0], m - x[2]
+
+
+def triple(n, rng):
+    x = rng.normal(size=(8, n))
+    m = np.tanh(x[0]) * np.tanh(x[1]) * x[2]
+    return x, 1.2 * m + 0.5 * x[3], 1.2 * m + x[0]
+
+
+def rough(n, rng):
+    x = rng.normal(size=(20, n))
+    a, b, c, d, e = x[:5]
+    return x, np.sin(a * b) + np.maximum(c, d), np.cos(a + b + c) + np.abs(d - e)
+
+
+def ratios(n, rng):
+    x = np.exp(0.6 * rng.normal(size=(6, n)))
+    m = np.minimum(x[0] / (x[1] + x[2]), 2) + np.sqrt(x[3] * x[4])
+    return x, 1.5 * m, 2 * m - x[5]
+
+
+def two_indexes(n, rng):
+    x = rng.normal(size=(15, n))
+    s, t = x[:5].sum(axis=0) / 2.2, (x[3:9] * [[1], [-1], [1], [-1], [1], [-1]]).sum(axis=0) / 2.4
+    return x, np.sin(s) * (1 + 0.5 * t), np.sin(s) * t + 0.5 * s
+
+
+def nearest_town(n, rng):
+    x, towns = rng.uniform(size=(5, n)), fixed(5).uniform(size=(7, 2, 1))
+    m = np.exp(-6 * np.linalg.norm(x[:2] - towns, axis=1).min(axis=0))
+    return x, 3 * m + x[2], -3 * m + x[3]
+
+
+def checklist(n, rng):
+    x = 1.0 * (rng.uniform(size=(14, n)) < expit(0.8 * rng.normal(size=n)))
+    m = 1.0 * (x[:9].sum(axis=0) >= 6)
+    return x, 1.2 * m + 0.5 * x[10], 1.5 * m + x[11]
+
+
+def tax_schedule(n, rng):
+    wages, size = np.exp(0.5 * rng.normal(size=(2, n))), rng.integers(1, 6, n)
+    x = np.vstack([wages, size, rng.normal(size=(3, n))])
+    m = np.interp(wages.sum(axis=0) / np.sqrt(size), [0, 0.8, 1.2, 2.2], [0, 1.5, 1.5, 0])
+    return x, m + 0.3 * x[3], 1.5 * m + x[4]
+
+
+def decision_tree(n, rng):
+    x = rng.normal(size=(9, n))
+    left = np.where(x[1] > 0.4, np.where(x[2] > -0.3, 1.2, -0.4), 0.6 * x[3])
+    right = np.where(x[4] > -0.5, np.where(x[5] + x[6] > 0, -1.0, 0.3), 0.8)
+    m = np.where(x[0] > 0, left, right)
+    return x, m, 1.2 * m + 0.5 * x[7]
+
+
+def unshared(n, rng):
+    """Both means are hard to fit, but in different controls, so their errors leave no bias."""
+    x = rng.normal(size=(6, n))
+    return x, np.sin(2 * x[0] * x[1]), np.abs(x[2] - x[3])
+
+
+def randomized(n, rng):
+    x = rng.normal(size=(10, n))
+    return x, 0 * x[0], x[0] + np.sin(x[1])
+
+
+def straight(n, rng):
+    x = rng.normal(size=(5, n))
+    return x, 0.3 * x[0] + 0.2 * x[1], 0.5 * x[2] - 0.3 * x[0]
+
+
+def straight_and_wide(n, rng):
+    x = rng.normal(size=(40, n))
+    return x, 0.1 * x[:10].sum(axis=0), 0.1 * x[8:20].sum(axis=0)
+
+
+UNCONFOUNDED = (unshared, randomized, straight, straight_and_wide)
+DEVELOPMENT = (radial, checker, friedman, network, cells, factors, seasons, triple, rough)
+SET_ASIDE = (ratios, two_indexes, nearest_town, checklist, tax_schedule, decision_tree)
