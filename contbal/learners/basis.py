@@ -1,0 +1,150 @@
+"""The families of functions that the second stage draws on, each ordered from coarse to fine."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from contbal._typing import Floats, Ints
+from contbal.learners.metric import matern
+
+# A continuous variable is cut into steps of its standard deviation over this.
+_STEPS = 128
+# A bin's place is partly its rank among the rows, and partly that among the bins, which gives the
+# tails some room.
+_SHARE_BY_ROWS = 0.3
+# So few values are spread evenly, lest two rare ones be too close to tell apart.
+_FEW_LEVELS = 60
+
+
+@dataclass(frozen=True, eq=False)
+class Axis:
+    """A variable as each row's bin, and each bin's mid-rank between 0 and 1.
+
+    `fitted` counts the numbers that were fitted to the targets to make it. `pairs` says whether it
+    may join another axis in a surface.
+    """
+
+    bins: Ints
+    ranks: Floats
+    fitted: float = 0.0
+    pairs: bool = True
+
+    @classmethod
+    def of_codes(cls, codes: Ints, fitted: float = 0.0) -> "Axis":
+        """Rank whole numbers from 0 up."""
+        counts = np.bincount(codes)
+        bins = (np.cumsum(counts > 0) - 1).astype(np.uint16)[codes]
+        counts = counts[counts > 0]
+        by_rows = (np.cumsum(counts) - counts / 2) / len(codes)
+        evenly = (np.arange(len(counts)) + 0.5) / len(counts)
+        share = _SHARE_BY_ROWS * (len(counts) > _FEW_LEVELS)
+        return cls(bins, share * by_rows + (1 - share) * evenly, fitted)
+
+    @classmethod
+    def of_values(cls, values: Floats, fitted: float = 0.0) -> "Axis":
+        """Rank a variable, in steps wide enough that rounding errors break no tie."""
+        z = (values - values.mean()) / (values.std() or 1.0)
+        steps = np.rint(np.clip(z, -8, 8) * _STEPS).astype(np.intp)
+        return cls.of_codes(steps - steps.min(), fitted)
+
+    def cosines(self, count: int, bins: Ints | slice = slice(None)) -> Floats:
+        """Return the first cosines of some bins' ranks, from the constant up."""
+        angles = (np.pi * self.ranks[bins]).astype(np.float32)
+        return np.cos(np.arange(count, dtype=np.float32)[:, None] * angles)
+
+
+@dataclass(frozen=True, eq=False)
+class Surface:
+    """Products of cosines in the ranks of one or two variables."""
+
+    axes: tuple[Axis, ...]
+
+    @property
+    def size(self) -> int:
+        """How many distinct functions there are."""
+        return int(np.prod([len(axis.ranks) for axis in self.axes])) - 1
+
+    @property
+    def fitted(self) -> float:
+        """How many numbers were fitted to the targets to make the axes."""
+        return sum(axis.fitted for axis in self.axes)
+
+    def values(self, count: int, rows: Ints) -> Floats:
+        """Return the first `count` functions on some rows, as (count, rows)."""
+        levels = [len(axis.ranks) for axis in self.axes]
+        # Enough along each axis to make up the count, however few values the other has.
+        enough = int(2 * (count + 1) ** (1 / len(levels)) + (count + 1) / min(levels)) + 1
+        orders = frequencies(tuple(min(of, enough) for of in levels))[:, :count]
+        first, *others = (
+            axis.cosines(int(order.max()) + 1, axis.bins[rows])[order]
+            for axis, order in zip(self.axes, orders, strict=True)
+        )
+        for other in others:
+            first *= other
+        return first
+
+
+@lru_cache
+def frequencies(limits: Sequence[int]) -> Ints:
+    """Return the frequencies below `limits` along each axis, slowest first, less the constant."""
+    grid = np.indices(limits, dtype=np.int32).reshape(len(limits), -1)
+    return grid[:, np.argsort(np.sum(grid**2, axis=0), kind="stable")[1:]]
+
+
+@dataclass(frozen=True, eq=False)
+class Kernel:
+    """Matérn functions about centres in a learned metric.
+
+    Attributes
+    ----------
+    points : ndarray of shape (d, n)
+        Every row's place in that metric.
+    centres : ndarray of shape (d, k)
+        Each is the farthest from those before it, so that any first few cover the data.
+    """
+
+    points: Floats
+    centres: Floats
+    fitted: float
+
+    @classmethod
+    def covering(
+        cls, points: Floats, count: int, fitted: float, rng: np.random.Generator
+    ) -> "Kernel":
+        """Pick up to `count` centres from a random pool, so that they are denser where rows are."""
+        n = points.shape[1]
+        pool = points[:, rng.choice(n, min(3 * count, n), replace=False)].astype(float)
+        lengths = np.sum(pool**2, axis=0)
+        apart = lengths + lengths[:, None] - 2 * pool.T @ pool
+        chosen = [int(lengths.argmin())]
+        nearest = apart[chosen[0]].copy()
+        while len(chosen) < count and nearest[farthest := int(nearest.argmax())] > 1e-8:
+            chosen.append(farthest)
+            np.minimum(nearest, apart[farthest], out=nearest)
+        return cls(points, pool[:, chosen].astype(np.float32), fitted)
+
+    @property
+    def size(self) -> int:
+        """How many distinct functions there are."""
+        return self.centres.shape[1]
+
+    def values(self, count: int, rows: Ints) -> Floats:
+        """Return the first `count` functions on some rows, as (count, rows)."""
+        return matern(self.centres[:, :count], self.points.take(rows, axis=1))[0]
+
+
+Family = Surface | Kernel
+# Each family in use, with how many of its functions.
+Basis = dict[Family, int]
+
+
+def evaluate(basis: Basis, rows: Ints, root_weights: Floats) -> Floats:
+    """Return a constant and then the basis on some rows, times the roots of their weights."""
+    matrix, start = np.empty((1 + sum(basis.values()), len(rows))), 1
+    matrix[0] = root_weights
+    for family, count in basis.items():
+        np.multiply(family.values(count, rows), root_weights, out=matrix[start : start + count])
+        start += count
+    return matrix

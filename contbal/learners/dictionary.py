@@ -1,0 +1,136 @@
+"""All that the second stage may choose from, made once for a sample."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from contbal._typing import Floats, Ints
+from contbal.learners.basis import Axis, Kernel
+from contbal.learners.columns import CLIP_LIMIT, Column, draw_in_tails
+from contbal.learners.features import Features
+from contbal.learners.metric import learn_metric
+from contbal.learners.pursuit import pursue
+
+# The controls that are searched: those most related to the dose or the outcome.
+_MOST_INPUTS, _ROWS_PER_INPUT = 40, 25
+# The rows that directions are sharpened on, and the fewer that the metric is learned from.
+_MOST_ROWS, _MOST_CELLS, _ROWS_FOR_METRIC = 20_000, 4_000_000, 6000
+# With fewer rows than this to each input in use, sharpening a direction would fit noise.
+_ROWS_PER_INPUT_TO_PURSUE = 150
+# So many of a metric's directions serve as axes, if they hold this share of its variance.
+_DIRECTIONS, _LEAST_SHARE = 3, 0.02
+_MOST_CENTRES = 450
+# A kernel can follow nothing in more dimensions than this.
+_MOST_DIMENSIONS = 12
+_ROWS_AT_ONCE = 32_768
+# What learning a metric explains of pure noise, for each input, in units of one useless function.
+_OVERFIT_BY_AXIS, _OVERFIT_BY_KERNEL = 2.0, 3.0
+
+
+@dataclass(frozen=True, eq=False)
+class Dictionary:
+    """The axes that surfaces are made on, and the kernels."""
+
+    axes: tuple[Axis, ...]
+    kernels: tuple[Kernel, ...]
+
+
+def make_dictionary(controls: Features, doses: Floats, outcome: Floats, seed: int) -> Dictionary:
+    """Learn one metric on the controls, and one on the controls and their squares.
+
+    `doses` is (m, n): the dose, or each arm's indicator. Adding a multiple of it to the outcome
+    changes nothing here.
+    """
+    rng, n = np.random.default_rng([seed, 1]), controls.n
+    rows = rng.choice(n, min(n, _MOST_ROWS, max(_MOST_CELLS // controls.p, 1000)), replace=False)
+    targets, chosen = _targets_and_inputs(controls.z(rows), doses[:, rows], outcome[rows])
+    axes, kernels = _control_axes(controls.columns, set(chosen.tolist())), []
+    plain = [(controls.columns[j].bins, _input_table(controls.columns[j])) for j in chosen]
+    squares = [(bins, _rounded(table**2, bins)) for bins, table in plain if len(table) > 2]
+    for inputs in [plain, plain + squares] if squares else [plain]:
+        seen, few = _look_up(inputs, rows), slice(_ROWS_FOR_METRIC)
+        mapping = learn_metric(seen[:, few], targets[:, few], rng)[:_MOST_DIMENSIONS]
+        shares = (mapping @ seen[:, few]).var(axis=1)
+        directions = mapping[:_DIRECTIONS][shares[:_DIRECTIONS] > _LEAST_SHARE]
+        used = np.sum(mapping**2, axis=0) > 1e-6
+        if inputs is plain and len(rows) >= _ROWS_PER_INPUT_TO_PURSUE * used.sum():
+            left = targets
+            for direction in directions:
+                direction[used], left = pursue(seen[used], left, direction[used])
+        mapping = np.vstack([directions, mapping[shares > 1e-5]])
+        parts = (slice(start, start + _ROWS_AT_ONCE) for start in range(0, n, _ROWS_AT_ONCE))
+        points = np.hstack([mapping @ _look_up(inputs, part) for part in parts])
+        fitted = (used.sum() + len(inputs) / 4) * min(len(rows), _ROWS_FOR_METRIC) / n
+        axes += [Axis.of_values(of, _OVERFIT_BY_AXIS * fitted) for of in points[: len(directions)]]
+        count = min(int(3 * np.sqrt(n)), _MOST_CENTRES)
+        points = points[len(directions) :]
+        kernels.append(Kernel.covering(points, count, _OVERFIT_BY_KERNEL * fitted, rng))
+    return Dictionary(tuple(axes), tuple(kernels))
+
+
+def _targets_and_inputs(z: Floats, doses: Floats, outcome: Floats) -> tuple[Floats, Ints]:
+    """Return what a linear fit leaves of the dose and the outcome, and the controls to search.
+
+    The linear part would swamp the metric, and the first stage has fitted it already.
+    """
+    p, n = z.shape
+    raw = _standardized(np.vstack([doses, _residuals(outcome[None], doses)]))
+    tame = np.clip(z, -CLIP_LIMIT, CLIP_LIMIT)
+    relevance = sum(np.sum((_standardized(x) @ raw.T) ** 2, axis=1) for x in (tame, tame**2))
+    ranked = np.argsort(-np.asarray(relevance, dtype=np.float32), kind="stable")
+    linear = z if p < n / 4 else z[ranked[: n // _ROWS_PER_INPUT]]
+    left = _standardized(_residuals(raw, linear))
+    left[-1] = _standardized(_residuals(left[-1:], left[:-1]))
+    left = np.clip(left, -CLIP_LIMIT, CLIP_LIMIT)
+    # Rounded, so that a change of units leaves every bit of the metric as it is.
+    targets = np.rint((left - left.mean(axis=1, keepdims=True)) * 64) / 64
+    return targets, np.sort(ranked[: min(_MOST_INPUTS, max(n // _ROWS_PER_INPUT, 1))])
+
+
+def _residuals(targets: Floats, predictors: Floats) -> Floats:
+    x, targets = _standardized(predictors), targets - targets.mean(axis=1, keepdims=True)
+    gram = x @ x.T + 1e-6 * np.eye(len(x))
+    residuals = targets - np.linalg.solve(gram, x @ targets.T).T @ x
+    return residuals * (residuals.std(axis=1) > 1e-6 * targets.std(axis=1))[:, None]
+
+
+def _standardized(values: Floats) -> Floats:
+    centred = values - values.mean(axis=1, keepdims=True)
+    spread = centred.std(axis=1, keepdims=True)
+    varies = spread > 1e-12 * np.abs(values).max(axis=1, keepdims=True)
+    return centred / np.where(varies, spread, np.inf)
+
+
+def _input_table(column: Column) -> Floats:
+    """Return a control's value in each of its bins, with any long tail drawn in."""
+    return _rounded(draw_in_tails(column.levels, column.shares), column.bins)
+
+
+def _rounded(table: Floats, bins: Ints) -> Floats:
+    shares = np.bincount(bins) / len(bins)
+    table = table - shares @ table
+    z = np.clip(table / (np.sqrt(shares @ table**2) or 1.0), -CLIP_LIMIT, CLIP_LIMIT)
+    return (np.rint(z * 1024) / 1024).astype(np.float32)
+
+
+def _look_up(inputs: list[tuple[Ints, Floats]], rows: Ints | slice) -> Floats:
+    return np.array([table[bins[rows]] for bins, table in inputs])
+
+
+def _control_axes(columns: list[Column], chosen: set[int]) -> list[Axis]:
+    """Return an axis for each chosen control; a run of exclusive dummies is one category."""
+    groups: list[tuple[Ints, list[int]]] = []
+    in_category = False
+    for j, column in enumerate(columns):
+        if len(column.shares) != 2:
+            groups.append((column.bins, [j]))
+            in_category = False
+            continue
+        on = column.bins == column.shares.argmin()
+        if in_category and not groups[-1][0][on].any():
+            groups[-1][1].append(j)
+            groups[-1][0][on] = len(groups[-1][1])
+        else:
+            groups.append((on.astype(np.int32), [j]))
+            in_category = True
+    return [Axis.of_codes(codes) for codes, members in groups if chosen.intersection(members)]

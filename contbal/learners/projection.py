@@ -1,0 +1,158 @@
+"""Project residuals off a basis by weighted least squares, a block of rows at a time."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import cho_solve
+from scipy.linalg.lapack import dpotrf, dtrtri
+
+from contbal._parallel import run_tasks
+from contbal._typing import Floats, Ints
+from contbal.learners.basis import Basis, evaluate
+
+_ROWS_AT_ONCE = 1024
+_BLOCKS_PER_TASK = 16
+# A function counts as new if the others leave more than about this share of its square.
+_JITTER = 1e-10
+# Terms of the series for (1 − H)^(−1/2). Ending it bounds the factor of a row with H near 1.
+_SERIES_TERMS = 8
+_SKETCH, _ROWS_PER_FUNCTION_TO_SKETCH = 48, 30
+
+
+@dataclass(frozen=True, eq=False)
+class Projection:
+    """What least squares leaves of each target, as (m, n). H is a unit's own part of the hat matrix.
+
+    Attributes
+    ----------
+    residuals : ndarray
+        The plain residuals.
+    rescaled : ndarray
+        Those times (1 − H)^(−1/2), which restores their variance and each unit's weight.
+    own : ndarray
+        H times the target: the part of a unit's fitted values that comes from itself.
+    uncertainty : ndarray of shape (n,)
+        The variance of a row's fitted value over that of a target, if that is the same in all rows.
+    """
+
+    residuals: Floats
+    rescaled: Floats
+    own: Floats
+    uncertainty: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class _Problem:
+    basis: Basis
+    root_weights: Floats
+    targets: Floats
+    clusters: Ints | None
+
+    def block(self, part: Ints) -> tuple[Floats, Floats]:
+        root = self.root_weights[part]
+        return evaluate(self.basis, part, root), self.targets[:, part] * root
+
+
+def project(
+    basis: Basis,
+    targets: Floats,
+    weights: Floats,
+    clusters: Ints | None,
+    *,
+    n_jobs: int | None = 1,
+) -> Projection:
+    """Regress each of the (m, n) targets on the basis. A unit is a cluster, or else a row."""
+    problem = _Problem(basis, np.sqrt(weights / weights.mean()), targets, clusters)
+    blocks = _blocks(len(weights), clusters)
+    tasks = [blocks[i : i + _BLOCKS_PER_TASK] for i in range(0, len(blocks), _BLOCKS_PER_TASK)]
+    options = {"n_jobs": n_jobs, "progress": False, "label": "Second stage"}
+    sums = sum(run_tasks(_cross_products, problem, tasks, **options))
+    gram, moments = np.split(sums, [len(sums)], axis=1)
+    factor = cholesky(gram, gram.diagonal())
+    solved = problem, _whitener(factor, len(weights)), cho_solve((factor, True), moments)
+    result = np.empty((3 * len(targets) + 1, len(weights)))
+    for task, values in zip(tasks, run_tasks(_residuals, solved, tasks, **options), strict=True):
+        result[:, np.concatenate(task)] = values
+    result /= problem.root_weights
+    return Projection(*np.split(result[:-1], 3), result[-1] / problem.root_weights)
+
+
+def cholesky(gram: Floats, squares: Floats) -> Floats:
+    """Return the lower factor, in which a function that repeats earlier ones has no effect."""
+    jitter = _JITTER * (squares + squares.mean())
+    while True:
+        factor, failed = dpotrf(gram + np.diag(jitter), lower=1, clean=1)
+        if not failed:
+            return factor
+        if not np.isfinite(jitter := 100 * jitter).all() or not jitter.any():
+            raise FloatingPointError("the second stage's basis is not finite")
+
+
+def _blocks(n: int, clusters: Ints | None) -> list[Ints]:
+    """Cut the rows into blocks that hold whole clusters, each in one run."""
+    cuts = np.arange(_ROWS_AT_ONCE, n, _ROWS_AT_ONCE)
+    if clusters is None:
+        return np.split(np.arange(n), cuts)
+    order = np.argsort(clusters, kind="stable")
+    cuts = np.unique(np.searchsorted(clusters[order], clusters[order[cuts]]))
+    return np.split(order, cuts[cuts > 0])
+
+
+def _cross_products(problem: _Problem, blocks: list[Ints]) -> Floats:
+    pairs = map(problem.block, blocks)
+    return sum(np.hstack([x @ x.T, x @ targets.T]) for x, targets in pairs)
+
+
+def _residuals(solved: tuple[_Problem, Floats, Floats], blocks: list[Ints]) -> Floats:
+    problem, whitener, coefficients = solved
+    parts = []
+    for part in blocks:
+        x, targets = problem.block(part)
+        residuals = targets - coefficients.T @ x
+        hat = _OwnHat(whitener @ x, None if problem.clusters is None else problem.clusters[part])
+        rescaled, term = residuals.copy(), residuals
+        for order in range(1, _SERIES_TERMS + 1):
+            term = hat(term) * (1 - 0.5 / order)
+            rescaled += term
+            if (np.sum(term**2, axis=1) <= 1e-8 * np.sum(residuals**2, axis=1)).all():
+                break
+        parts.append(np.vstack([residuals, rescaled, hat(targets), hat.leverage]))
+    return np.hstack(parts)
+
+
+def _whitener(factor: Floats, n: int) -> Floats:
+    """Return a matrix W for which (Wx)'(Wx) is the hat matrix, or near enough.
+
+    With many rows to a function the hat matrix's own parts are tiny, and a random sketch of W
+    finds them at a fraction of the cost.
+    """
+    inverse, k = dtrtri(factor, lower=1)[0], len(factor)
+    if k <= _SKETCH or n < _ROWS_PER_FUNCTION_TO_SKETCH * k:
+        return inverse
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (_SKETCH, k))
+    return signs @ inverse / np.sqrt(_SKETCH)
+
+
+class _OwnHat:
+    """Multiplies by the blocks of the hat matrix that lie within units."""
+
+    def __init__(self, orthonormal: Floats, clusters: Ints | None) -> None:
+        self._q = orthonormal
+        self._starts = None if clusters is None else np.unique(clusters, return_index=True)[1]
+        self.leverage = np.einsum("ij,ij->j", orthonormal, orthonormal)
+
+    def __call__(self, values: Floats) -> Floats:
+        if self._starts is None:
+            return self.leverage * values
+        sizes = np.diff(self._starts, append=values.shape[1])
+        sums = (np.add.reduceat(self._q * row, self._starts, axis=1) for row in values)
+        return np.array([np.einsum("ij,ij->j", self._q, s.repeat(sizes, axis=1)) for s in sums])
+
+
+def share_undone(product: Floats, square: Floats) -> Floats:
+    """Return the share of a first-stage fit to give back, by least squares on what is left of it.
+
+    `product` is that remainder's product with the residual, and `square` its own square. Where the
+    basis fits better, the first stage's approximations are only errors.
+    """
+    return np.clip(-product / np.where(square > 0, square, np.inf), 0, 1)

@@ -1,0 +1,94 @@
+"""Rough score tests of every axis and every pair of axes, to find the surfaces worth a trial."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from contbal._typing import Floats, Ints
+from contbal.learners.basis import Axis, Surface, frequencies
+
+# The best of N useless surfaces has a z-statistic near √(2 log N). A surface needs this much more.
+_CLEARANCE = 0.7
+# Two axes that correlate more than this are one direction, and make no surface.
+_MOST_CORRELATION = 0.9
+_COSINES_IN_PAIRS = 6
+_OFFERED_AT_ONCE = 2
+_ROWS_FOR_VARIANCES = 1000
+
+# A z-statistic, the positions of a surface's axes, and how many of its functions gave the z.
+_Found = tuple[float, tuple[int, ...], int]
+
+
+class Screen:
+    """Tests cosines on some rows, as if they were orthogonal to each other.
+
+    Attributes
+    ----------
+    bar : float
+        The z-statistic that a surface needs.
+    """
+
+    def __init__(self, axes: Sequence[Axis], rows: Ints, root_weights: Floats) -> None:
+        self.bar = np.sqrt(2 * np.log(len(axes) * (len(axes) + 1) / 2 + 10)) + _CLEARANCE
+        self._axes, self._root = axes, root_weights.astype(np.float32)
+        self._offered: set[tuple[int, ...]] = set()
+        self._bins = [axis.bins[rows].astype(np.intp) for axis in axes]
+        fine = int(np.sqrt(len(rows)))
+        self._tables = [axis.cosines(min(fine, len(axis.ranks)))[1:] for axis in axes]
+        coarse = np.zeros((len(axes), _COSINES_IN_PAIRS, len(rows)), dtype=np.float32)
+        for out, table, bins in zip(coarse, self._tables, self._bins, strict=True):
+            mass = np.bincount(bins, self._root**2 / len(rows), table.shape[1]).astype(np.float32)
+            table -= (table @ mass)[:, None]
+            table /= np.sqrt(table**2 @ mass)[:, None] + 1e-6
+            out[: len(table)] = table[:_COSINES_IN_PAIRS].take(bins, axis=1)
+        self._coarse = coarse.reshape(-1, len(rows))
+        slowest, pairs = coarse[:, 0] * self._root, np.array([axis.pairs for axis in axes])
+        distinct = np.abs(slowest @ slowest.T) < _MOST_CORRELATION * len(rows)
+        self._first, self._second = np.nonzero(np.triu(distinct & np.outer(pairs, pairs), 1))
+        step = max(1, len(rows) // _ROWS_FOR_VARIANCES)
+        squares = self._coarse[:, ::step] ** 2 * self._root[::step]
+        # Never below the variance under independence, lest a rare cell look precise.
+        self._variance = np.maximum(squares @ squares.T / squares.shape[1], 1) * len(rows)
+
+    def best(self, residuals: Floats) -> list[tuple[Surface, int]]:
+        """Return the likeliest surfaces not offered before, each with its best size."""
+        spread = np.sqrt(np.mean(residuals**2, axis=1, keepdims=True))
+        scores = (residuals / np.where(spread > 0, spread, 1)).astype(np.float32) * self._root
+        found = [
+            (z, which, size)
+            for z, which, size in (*self._curves(scores), *self._pairs(scores))
+            if z > self.bar - 1 and which not in self._offered
+        ]
+        found = sorted(found, reverse=True)[:_OFFERED_AT_ONCE]
+        self._offered.update(which for _, which, _ in found)
+        return [(Surface(tuple(self._axes[j] for j in which)), size) for _, which, size in found]
+
+    def _curves(self, scores: Floats) -> Iterator[_Found]:
+        m, n = scores.shape
+        for j, (table, bins) in enumerate(zip(self._tables, self._bins, strict=True)):
+            if len(table):
+                sums = np.array([np.bincount(bins, row, table.shape[1]) for row in scores], "f")
+                excess = np.sum((table @ sums.T) ** 2 / n - 1, axis=1)
+                z = _running_z(excess, np.ones(len(table)), m, self._axes[j].fitted)
+                yield z.max(), (j,), int(z.argmax()) + 1
+
+    def _pairs(self, scores: Floats) -> Iterator[_Found]:
+        m, k = len(scores), _COSINES_IN_PAIRS
+        exists = np.ravel([np.arange(k) < len(table) for table in self._tables])
+        first, second = self._first, self._second
+        order = frequencies((k + 1, k + 1))
+        inner = np.flatnonzero((order > 0).all(axis=0))
+        cells = first[:, None] * k + order[0, inner] - 1, second[:, None] * k + order[1, inner] - 1
+        squares = sum(((self._coarse * row) @ self._coarse.T) ** 2 for row in scores)
+        counted = exists[cells[0]] & exists[cells[1]]
+        excess = ((squares / self._variance)[cells] - m) * counted
+        fitted = np.array([axis.fitted for axis in self._axes])
+        z = _running_z(excess, counted, m, (fitted[first] + fitted[second])[:, None])
+        for i in np.flatnonzero(z.max(axis=1) > self.bar - 1):
+            yield z[i].max(), (int(first[i]), int(second[i])), int(inner[z[i].argmax()]) + 1
+
+
+def _running_z(excess: Floats, counted: Floats, m: int, fitted: Floats | float) -> Floats:
+    """Return the z-statistic of each first few terms, each a χ² on m degrees less its mean."""
+    variance = 2 * m * (np.cumsum(counted, axis=-1) + 4)
+    return (np.cumsum(excess, axis=-1) - fitted) / np.sqrt(variance)

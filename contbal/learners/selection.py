@@ -1,0 +1,240 @@
+"""Choose the second stage's basis: add the families that explain the residuals, one at a time."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from contbal._parallel import run_tasks
+from contbal._typing import Floats, Ints
+from contbal.learners.basis import Axis, Basis, Family, Kernel
+from contbal.learners.projection import cholesky, share_undone
+from contbal.learners.screening import Screen
+
+# The z-statistic that a kernel needs: it is the best of two, where a surface is the best of many.
+# A family that has passed once needs less to stay, since others soon hide part of its evidence.
+_KERNEL_BAR, _LATER_BAR = 2.5, 1.0
+# A family taken for a chance shift in the estimate brings just that error, so a shift needs more.
+_SHIFT_HANDICAP = 0.5
+# A function's price, in units of what a useless one explains. Families are ranked at the high
+# price, so that the compact ones go first, and sized at the low one.
+_RANKING_PRICE, _SIZING_PRICE = 2.0, 1.15
+# A size must beat a smaller one by this many standard errors, or noise would set it.
+_CAUTION = 0.4
+# A family is taken this much finer than the evidence asks, since what is left out is bias.
+_MARGIN = 2.5
+# Each function adds 1/2n to the standard error.
+_MOST_FAMILIES, _ROWS_PER_FUNCTION = 6, 7
+# The projection's time is n·k² for k functions. It is held to this, but k is not held below 450.
+_MOST_WORK, _ALWAYS_AFFORDED = 1.5e10, 450
+# The search sees this many times √n rows, or all of a small sample.
+_ROWS_PER_ROOT_ROW, _FEWEST_SEARCHED = 40, 10_000
+# Scores are summed within this many groups of units, whose spread gives their variance.
+_GROUPS = 64
+
+
+class Residuals(NamedTuple):
+    """Pairs of residuals as (m, n), whose products are biased by any error that they share.
+
+    `fitted` is the fit that left the first of each pair, which the projection may partly undo.
+    """
+
+    first: Floats
+    second: Floats
+    fitted: Floats
+
+
+class Selection(NamedTuple):
+    """The chosen basis, and whether it may be too coarse: its limits left a bias unanswered."""
+
+    basis: Basis
+    crowded: bool
+
+
+def search_rows(n: int, rng: np.random.Generator) -> Ints:
+    """Return the rows to search on: enough to detect about half a standard error of bias."""
+    count = max(_FEWEST_SEARCHED, int(_ROWS_PER_ROOT_ROW * np.sqrt(n)))
+    return np.sort(rng.choice(n, min(n, count), replace=False))
+
+
+def select_basis(
+    axes: Sequence[Axis],
+    kernels: Sequence[Kernel],
+    residuals: Residuals,
+    weights: Floats,
+    clusters: Ints | None,
+    rows: Ints,
+    *,
+    n_jobs: int | None = 1,
+) -> Selection:
+    """Search some `rows` for the functions that explain the residuals."""
+    n = len(weights)
+    groups = (np.arange(len(rows)) if clusters is None else clusters[rows]) % _GROUPS
+    order = np.argsort(groups, kind="stable")
+    rows = rows[order]
+    fit = _Fit(rows, np.vstack(residuals)[:, rows], weights[rows], groups[order])
+    screen = Screen(axes, rows, fit.root_weights)
+    # All the rows will support finer functions than those that the search sees.
+    margin = _MARGIN * (n / len(rows)) ** (1 / 3)
+    room = min(n // _ROWS_PER_FUNCTION, max(int(np.sqrt(_MOST_WORK / n)), _ALWAYS_AFFORDED))
+    widest = min(int(3 * np.sqrt(len(rows))), room)
+    basis: Basis = {}
+    bars: dict[_Trial, float] = {}
+    offers: list[tuple[Family, int]] = [(kernel, widest) for kernel in kernels]
+    crowded = False
+    while True:
+        for surface, size in screen.best(fit.residuals()):
+            offers.append((surface, min(int(2 * _MARGIN * size) + 10, widest)))
+        tasks, offers = [*bars, *offers], []
+        judged = dict(run_tasks(_judge, fit, tasks, n_jobs=n_jobs, progress=False, label=""))
+        for trial in judged:
+            bars.setdefault(trial, _KERNEL_BAR if isinstance(trial.family, Kernel) else screen.bar)
+        passed = [trial for trial, bar in bars.items() if judged[trial].z > bar]
+        left = room - sum(basis.values())
+        if not (passed and left and len(basis) < _MOST_FAMILIES):
+            return Selection(basis, crowded or any(judged[t].shift > screen.bar for t in passed))
+        best = max(passed, key=lambda trial: judged[trial].gain)
+        bars = {t: bar for t, bar in bars.items() if isinstance(t.family, Kernel)}
+        bars |= dict.fromkeys(passed, _LATER_BAR)
+        del bars[best]
+        count = min(int(margin * judged[best].needed) + 10, best.family.size, left)
+        if len(best.values) < min(count, widest):
+            best = fit.trial(best.family, min(count, widest))
+        basis[best.family] = count
+        crowded |= fit.add(best, count) > screen.bar
+
+
+@dataclass(eq=False)
+class _Trial:
+    """A family's weighted values, with their products with themselves and the targets' groups.
+
+    `cross` holds their products with each block of the fit's functions that they have met.
+    """
+
+    family: Family
+    values: Floats
+    gram: Floats
+    scores: Floats
+    cross: list[Floats]
+
+
+class _Evidence(NamedTuple):
+    """The larger of a family's two z-statistics, the one for the product, and its size and worth."""
+
+    z: float
+    shift: float
+    needed: int
+    gain: float
+
+
+class _Fit:
+    """Least squares on a growing basis, on rows that are sorted by group.
+
+    Scores are products of orthonormal functions with targets, as (functions, targets, groups).
+    """
+
+    def __init__(self, rows: Ints, targets: Floats, weights: Floats, groups: Ints) -> None:
+        self._rows, self.root_weights = rows, np.sqrt(weights / weights.mean())
+        self._edges = np.append(np.unique(groups, return_index=True)[1], len(rows))
+        self._pairs = m = len(targets) // 3
+        targets = targets - np.average(targets, axis=1, weights=weights)[:, None]
+        targets *= self.root_weights
+        spread = np.sqrt(np.mean(targets[: 2 * m] ** 2, axis=1, keepdims=True))
+        self._targets = targets / np.where(spread > 0, spread, 1)[np.r_[: 2 * m, :m]]
+        self._totals = self._targets @ self._targets.T
+        self._blocks = [self.root_weights[None]]
+        self._factor = np.sqrt([[float(len(rows))]])
+        self._scores = self._by_group(self._blocks[0]) / self._factor[0, 0]
+
+    def trial(self, family: Family, count: int) -> _Trial:
+        """Evaluate a family's first functions."""
+        values = family.values(min(count, family.size), self._rows) * self.root_weights
+        return _Trial(family, values, values @ values.T, self._by_group(values), [])
+
+    def evidence(self, trial: _Trial) -> _Evidence:
+        """Test whether a family's first few functions explain the residuals, or their product.
+
+        The first statistic sums products of distinct groups' scores, so its mean is zero under
+        any heteroskedasticity or clustering.
+        """
+        scores = self._orthogonalized(trial)[2]
+        sizes = np.unique(np.geomspace(min(3, len(scores)), len(scores), 10).round().astype(int))
+        tested = scores[:, : 2 * self._pairs]
+        m, g = tested.shape[1:]
+        centred = (tested - tested.mean(axis=2, keepdims=True)).reshape(-1, g)
+        products, variance = np.zeros((g, g)), np.empty(len(sizes))
+        for i, part in enumerate(np.split(centred, m * sizes[:-1])):
+            products += part.T @ part
+            variance[i] = 2 * (np.vdot(products, products) - np.sum(products.diagonal() ** 2))
+        by_chance = np.cumsum(np.sum(tested**2, axis=(1, 2)))[sizes - 1]
+        excess = np.cumsum(np.sum(tested.sum(axis=2) ** 2, axis=1))[sizes - 1] - by_chance
+        # The added variance allows for the skew of a sum of few squares.
+        z = (excess - trial.family.fitted) / np.sqrt(variance + 8 * m)
+        gain = excess - (_SIZING_PRICE - 1) * np.cumsum(np.sum(centred**2, axis=1))[m * sizes - 1]
+        gain -= _CAUTION * np.sqrt(variance)
+        needed = int(sizes[max(z.argmax(), gain.argmax())])
+        shift = self._shift(scores[: int(_MARGIN * needed) + 10])
+        worth = float(np.max(excess - (_RANKING_PRICE - 1) * by_chance))
+        return _Evidence(max(float(z.max()), shift - _SHIFT_HANDICAP), shift, needed, worth)
+
+    def _shift(self, scores: Floats) -> float:
+        """Return the z-statistic of the change that new functions make to a pair's product."""
+        first, second, fitted = np.arange(3 * self._pairs).reshape(3, -1)
+        sums, own = scores.sum(axis=2), np.einsum("jag,jbg->jab", scores, scores)
+        held = self._scores.sum(axis=2)
+        before = self._totals - held.T @ held
+        after = before - sums.T @ sums
+        undone = [
+            share_undone(left[first, fitted], left[fitted, fitted]) for left in (before, after)
+        ]
+        # Without a basis there is no second stage, so nothing is undone.
+        undone[0] *= len(self._blocks) > 1
+        shift = (after - before + own.sum(axis=0))[first, second]
+        shift += undone[1] * after[fitted, second] - undone[0] * before[fitted, second]
+        variance = np.sum(own[:, first, first] * own[:, second, second], axis=0) + 4
+        variance += (undone[1] - undone[0]) ** 2 * after[fitted, fitted]
+        return float(np.max(np.abs(shift) / np.sqrt(variance)))
+
+    def add(self, trial: _Trial, count: int) -> float:
+        """Take in a family's first functions; return the shift's z-statistic for the finest half."""
+        cross, factor, scores = self._orthogonalized(trial)
+        count = min(count, len(factor))
+        above = np.zeros((len(self._factor), count))
+        self._factor = np.block([[self._factor, above], [cross[:count], factor[:count, :count]]])
+        self._blocks.append(trial.values[:count])
+        coarse, fine = np.split(scores[:count], [count // 2])
+        self._scores = np.concatenate([self._scores, coarse])
+        shift = self._shift(fine)
+        self._scores = np.concatenate([self._scores, fine])
+        return shift
+
+    def residuals(self) -> Floats:
+        """Return what is left of the weighted residuals."""
+        tested = slice(2 * self._pairs)
+        coefficients = _solve(self._factor, self._scores[:, tested].sum(axis=2), trans="T")
+        parts = np.split(coefficients, np.cumsum([len(block) for block in self._blocks[:-1]]))
+        fitted = sum(part.T @ block for part, block in zip(parts, self._blocks, strict=True))
+        return self._targets[tested] - fitted
+
+    def _orthogonalized(self, trial: _Trial) -> tuple[Floats, Floats, Floats]:
+        """Return the new rows of the Gram matrix's factor, and the scores of what is new."""
+        trial.cross += [block @ trial.values.T for block in self._blocks[len(trial.cross) :]]
+        cross = _solve(self._factor, np.vstack(trial.cross)).T
+        factor = cholesky(trial.gram - cross @ cross.T, trial.gram.diagonal())
+        scores = trial.scores - np.tensordot(cross, self._scores, axes=1)
+        return cross, factor, _solve(factor, scores.reshape(len(factor), -1)).reshape(scores.shape)
+
+    def _by_group(self, values: Floats) -> Floats:
+        parts = map(slice, self._edges[:-1], self._edges[1:])
+        return np.stack([values[:, part] @ self._targets[:, part].T for part in parts], axis=2)
+
+
+def _judge(fit: _Fit, task: _Trial | tuple[Family, int]) -> tuple[_Trial, _Evidence]:
+    trial = task if isinstance(task, _Trial) else fit.trial(*task)
+    return trial, fit.evidence(trial)
+
+
+def _solve(factor: Floats, right: Floats, trans: str = "N") -> Floats:
+    return solve_triangular(factor, right, lower=True, trans=trans, check_finite=False)
