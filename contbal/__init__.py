@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING
 from contbal._version import __version__
 from contbal.exceptions import (
     ClusterWarning,
+    ConfoundingWarning,
     ContbalError,
     ContbalWarning,
     DataError,
@@ -67,6 +68,7 @@ __all__ = [
     "WADE",
     "ClusterWarning",
     "Comparison",
+    "ConfoundingWarning",
     "ContbalError",
     "ContbalWarning",
     "DataError",

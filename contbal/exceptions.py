@@ -95,6 +95,10 @@ class NoiseWarning(ContbalWarning):
     """The outcome's noise does not behave as the estimand assumes."""
 
 
+class ConfoundingWarning(ContbalWarning):
+    """The learners have left confounding by the observed controls in the estimate."""
+
+
 class ClusterWarning(ContbalWarning):
     """There are too few clusters for clustered standard errors to be reliable."""
 

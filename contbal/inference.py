@@ -28,6 +28,15 @@ class Estimate:
         return Estimate(matrix @ self.params, matrix @ self.cov @ matrix.T, self.df)
 
 
+@dataclass(frozen=True, eq=False)
+class Shift:
+    """How far k estimates moved when a basis of so many `functions` was projected out."""
+
+    change: Floats
+    std_error: Floats
+    functions: int
+
+
 def solve(score: Score, sample: Sample) -> Estimate:
     """Return ΣA / ΣB and its sandwich covariance, for one split."""
     return from_influence(*solve_ratio(score, sample), sample)
@@ -63,6 +72,19 @@ def denominator_t(score: Score, sample: Sample) -> float:
     mean = solve(Score(a=score.b, b=np.ones(sample.n)), sample)
     with np.errstate(divide="ignore", invalid="ignore"):
         return float(np.nan_to_num(mean.params[0] / mean.se[0], posinf=np.inf, neginf=-np.inf))
+
+
+def difference(sample: Sample, first: Score, second: Score) -> Estimate:
+    """Return the second ratio less the first, from the same rows."""
+    (a, of_a), (b, of_b) = solve_ratio(first, sample), solve_ratio(second, sample)
+    return from_influence(b - a, of_b - of_a, sample)
+
+
+def shift(sample: Sample, before: Sequence[Score], after: Sequence[Score], functions: int) -> Shift:
+    """Return the change in the median estimate, with the median split's standard error for it."""
+    old, new = (np.median([solve(s, sample).params for s in of], axis=0) for of in (before, after))
+    errors = [difference(sample, *pair).se for pair in zip(before, after, strict=True)]
+    return Shift(new - old, np.median(errors, axis=0), functions)
 
 
 def combine(splits: Sequence[Estimate]) -> Estimate:

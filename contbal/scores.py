@@ -25,6 +25,12 @@ def homoskedastic(sample: Sample, nuisance: Nuisance) -> Score:
     return Score(a=v * u, b=v**2)
 
 
+def adaptive(sample: Sample, nuisance: Nuisance) -> Score:
+    """Score E[ω·Cov(D, Y | X)] / E[ω·Var(D | X)], with the fitted ω(X) taken as given."""
+    plain, w = homoskedastic(sample, nuisance), 1 / nuisance["variance"]
+    return Score(a=w * plain.a, b=w * plain.b)
+
+
 def precision_weighted(sample: Sample, nuisance: Nuisance) -> Score:
     """Score E[ω·v·Y] / E[ω·v²] by Yu's Theorem 2, with the precision ω debiased."""
     v = sample.treatment - nuisance["treatment_mean"]

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-ESTIMANDS = ["homoskedastic", "covariate", "covariate-robust", "general", "within"]
+ESTIMANDS = ["homoskedastic", "covariate", "covariate-robust", "general", "within", "adaptive"]
 
 
 def confounded(n=400, seed=0):

@@ -100,9 +100,9 @@ def test_small_errors_in_the_nuisances_barely_move_the_bound(case):
         return result.bounds.loc[population.name, "upper"]
 
     for name in true:
-        if (case, name) == ("covariate-robust", "variance"):
-            continue  # Its error enters through the curvature in the dose, which is not fitted.
-        by_dose = name == "response" or (case, name) == ("general", "variance")
+        if name.startswith("variance"):
+            continue  # The precision weights define the bound, and are held fixed.
+        by_dose = name == "response"
         step = 1e-5 * (1 + rows["x"] + by_dose * rows["d"] ** 2)
         moved = true.assign(**{name: true[name] + step})
         if name.startswith("treatment_mean["):

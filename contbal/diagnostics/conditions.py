@@ -97,7 +97,7 @@ def _cells(
     # The means of these, given X, are the integral of W and its values at a low and a high dose.
     targets = {"all": alpha * v, "low": -alpha * (v <= low), "high": alpha * (v > high)}
     for doses, target in targets.items():
-        fitted = descriptive.predict(sample, "mean_by_controls", target, split)
+        fitted = descriptive.on_controls(sample, target, split)
         yield f", where the fitted weight on {doses} doses is negative", fitted < 0, True
 
 

@@ -124,7 +124,7 @@ def _solve(sample: Sample, score: Score, parts: BiasScores) -> tuple[np.ndarray,
         return inference.solve_ratio(Score(a=values, b=np.ones(sample.n)), sample)
 
     params, of_params = inference.solve_ratio(score, sample)
-    (sigma2, of_sigma2), (b, of_b) = mean(parts.residual), mean(score.b)
+    (sigma2, of_sigma2), (b, of_b) = mean(parts.residual), mean(parts.denominator)
     top, of_top = mean(parts.representer)
     plugged_in = np.zeros(len(params), dtype=bool)
     if parts.plug_in is not None:

@@ -19,7 +19,7 @@ _REMEDY = (
 )
 
 
-def dummies(sample: Sample, folds: Ints) -> list[Finding]:
+def dummies(sample: Sample, folds: Ints, score: Score) -> list[Finding]:
     """Check that the training folds hold enough rows of each dummy to adjust for it."""
     unseen, small = np.zeros((2, sample.n), dtype=bool)
     examples = {}
@@ -32,9 +32,13 @@ def dummies(sample: Sample, folds: Ints) -> list[Finding]:
             unseen[rows], examples["unseen"] = True, name
         if len(rows) < _SMALL_LEVEL:
             small[rows], examples["small"] = True, name
-    if unseen.mean() > 0.1:
+    weights = sample.row_weights * np.abs(score.b)
+    # A row whose dummy was never seen has a large residual, and so more than its share of weight.
+    share = weights[unseen].sum() / weights.sum()
+    if max(unseen.mean(), share) > 0.1:
         text = (
-            f"{unseen.mean():.0%} of rows have a dummy, such as {examples['unseen']!r}, that "
+            f"{unseen.mean():.0%} of rows, with {share:.0%} of the weight, have a dummy such as "
+            f"{examples['unseen']!r} that "
             "occurs in no other fold, as when the dummies are for the clusters or for single "
             "rows. No learner can adjust for it, so any confounding by it stays in the estimate. "
             f"{_REMEDY}"

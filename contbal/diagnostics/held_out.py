@@ -29,6 +29,9 @@ def held_out_fit(
         fit["response"] = rmse_and_r2(y, nuisance["response"], weights)
         squares = (y - nuisance["response"]) ** 2
         fit["variance"] = rmse_and_r2(squares, nuisance["variance"], weights)
+    elif "variance" in nuisance:
+        slope = (of_means * v) @ u / ((of_means * v) @ v)
+        fit["variance"] = rmse_and_r2((u - slope * v) ** 2, nuisance["variance"], weights * v**2)
     if "slope" in nuisance:
         fit["treatment_variance"] = rmse_and_r2(v**2, nuisance["treatment_variance"], weights)
         overall = (weights * v) @ u / ((weights * v) @ v)

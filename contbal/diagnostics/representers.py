@@ -15,7 +15,6 @@ from contbal.formula.sample import Sample
 from contbal.nuisance.values import Arms, Nuisance, own_arm
 from contbal.scores import (
     Score,
-    debiased_precision,
     pairwise,
     tilt,
 )
@@ -23,7 +22,7 @@ from contbal.scores import (
 
 @dataclass(frozen=True, eq=False)
 class BiasScores:
-    """One split's rows, with a column for each contrast where it matters. B is the score's.
+    """One split's rows, with a column for each contrast where it matters.
 
     Attributes
     ----------
@@ -31,12 +30,15 @@ class BiasScores:
         Its mean is σ².
     representer : ndarray of shape (n,) or (n, k)
         Its mean is ν²·E[B]².
+    denominator : ndarray of shape (n,)
+        B, which scales the representer.
     plug_in : ndarray, optional
         A positive stand-in for `representer`, in case debiasing takes most of that away.
     """
 
     residual: Floats
     representer: Floats
+    denominator: Floats
     plug_in: Floats | None = None
 
 
@@ -48,22 +50,12 @@ class Moments(NamedTuple):
     nu2: Floats
 
 
-def homoskedastic(sample: Sample, nuisance: Nuisance, score: Score) -> BiasScores:
-    """Score the partially linear model: g = ρ + τ·v and α = v / E[v²]."""
+def one_line(sample: Sample, nuisance: Nuisance, score: Score) -> BiasScores:
+    """Score the partially linear model under a fixed ω: g = ρ + τ·v and α = ω·v / E[ω·v²]."""
     v, u = _residuals(sample, nuisance)
-    squares = (u - _ratio(sample, score) * v) ** 2
-    return BiasScores(squares, score.b)
-
-
-def precision_weighted(sample: Sample, nuisance: Nuisance, score: Score) -> BiasScores:
-    """Score the same model under the weight ω: σ² = 1 + E[ω·m²], where m = μ − g."""
-    return _weighted(sample, nuisance, score, None)
-
-
-def covariate_robust(sample: Sample, nuisance: Nuisance, score: Score) -> BiasScores:
-    """Score as `precision_weighted`, but debias ω only by the part of E[m² | X] that is fitted."""
-    misfit = (nuisance["slope"] - _ratio(sample, score)) ** 2 * nuisance["treatment_variance"]
-    return _weighted(sample, nuisance, score, misfit)
+    w = 1 / nuisance["variance"] if "variance" in nuisance else 1.0
+    slope = _mean(sample, w * v * u) / _mean(sample, w * v**2)
+    return BiasScores(w * (u - slope * v) ** 2, w * v**2, w * v**2)
 
 
 def within(sample: Sample, nuisance: Nuisance, score: Score) -> BiasScores:
@@ -71,16 +63,12 @@ def within(sample: Sample, nuisance: Nuisance, score: Score) -> BiasScores:
     v, u = _residuals(sample, nuisance)
     spread, squares = nuisance["treatment_variance"], (u - nuisance["slope"] * v) ** 2
     alpha = v / spread
-    return BiasScores(squares, 2 / spread - alpha**2, plug_in=alpha**2)
+    return BiasScores(squares, 2 / spread - alpha**2, score.b, plug_in=alpha**2)
 
 
-BY_ESTIMAND = {
-    "homoskedastic": homoskedastic,
-    "covariate": precision_weighted,
-    "covariate-robust": covariate_robust,
-    "general": precision_weighted,
-    "within": within,
-}
+BY_ESTIMAND = dict.fromkeys(
+    ["homoskedastic", "covariate", "covariate-robust", "general", "adaptive"], one_line
+) | {"within": within}
 
 
 def of_arms(sample: Sample, nuisance: Nuisance, score: Score) -> BiasScores:
@@ -90,15 +78,9 @@ def of_arms(sample: Sample, nuisance: Nuisance, score: Score) -> BiasScores:
     variances = _variances(arms)
     h = tilt(arms.propensities, variances)
     share = (h[:, None] * variances / arms.propensities) @ pairs
-    residual: Floats = (sample.outcome - own_arm(arms.means, arm)) ** 2
-    if arms.variances is not None:
-        ratios = residual / own_arm(variances, arm)
-        residual = np.where(arms.on_floor, ratios, 1)
-    return BiasScores(
-        residual=residual,
-        representer=score.b[:, None] * (2 * share - pairs[arm]),
-        plug_in=h[:, None] * share,
-    )
+    residual = (sample.outcome - own_arm(arms.means, arm)) ** 2 / own_arm(variances, arm)
+    b = (h / own_arm(arms.propensities, arm)) ** 2 * own_arm(variances, arm)
+    return BiasScores(residual, b[:, None] * (2 * share - pairs[arm]), b, h[:, None] * share)
 
 
 def line_moments(sample: Sample, nuisance: Nuisance) -> Moments:
@@ -127,30 +109,12 @@ def arm_moments(sample: Sample, nuisance: Nuisance, weighting: Nuisance) -> Mome
     )
 
 
-def _weighted(
-    sample: Sample, nuisance: Nuisance, score: Score, misfit: Floats | None
-) -> BiasScores:
-    v, u = _residuals(sample, nuisance)
-    w, r = 1 / nuisance["variance"], sample.outcome - nuisance["response"]
-    m = u - r - _ratio(sample, score) * v
-    correction = (debiased_precision(sample, nuisance) - w) * (m**2 if misfit is None else misfit)
-    excess = w * m * (m + 2 * r) + correction
-    # E[ω·r²] is 1 by construction, except on a variance floor.
-    noise = np.where(nuisance.floored.get("variance", False), w * r**2, 1)
-    # Errors in μ pull the mean down, but E[ω·m²] can't be negative.
-    return BiasScores(noise + excess * (_mean(sample, excess) > 0), score.b)
-
-
 def _residuals(sample: Sample, nuisance: Nuisance) -> tuple[Floats, Floats]:
     return sample.treatment - nuisance["treatment_mean"], sample.outcome - nuisance["outcome_mean"]
 
 
 def _variances(arms: Arms) -> Floats:
     return np.ones_like(arms.propensities) if arms.variances is None else arms.variances
-
-
-def _ratio(sample: Sample, score: Score) -> Floats:
-    return _mean(sample, score.a) / _mean(sample, score.b)
 
 
 def _mean(sample: Sample, values: Floats) -> Floats:

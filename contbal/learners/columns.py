@@ -6,8 +6,9 @@ import numpy as np
 
 from contbal._typing import Floats, Ints
 
-_MOST_BINS = 2048
-_ROWS_FOR_EDGES = 50_000
+# Products, log links and distances amplify outliers, so their inputs stop at this many SDs.
+CLIP_LIMIT = 4.0
+_BINS_PER_ROOT_ROW, _MOST_BINS = 10, 2048
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +23,8 @@ class Column:
         What turns them into z-scores.
     bins : ndarray of shape (n,)
         Each row's bin. Bins are so narrow that a curve is as good as constant within one.
+    levels, shares : ndarray of shape (n_bins,)
+        Each bin's mean z-score, and its share of the rows.
     curves : ndarray of shape (k, n_bins)
         Spline components from smooth to rough, orthonormal and orthogonal to the z-scores.
     trend : ndarray of shape (k,)
@@ -34,6 +37,8 @@ class Column:
     centre: float
     spread: float
     bins: Ints
+    levels: Floats
+    shares: Floats
     curves: Floats
     trend: Floats
     smoothness: Floats
@@ -51,8 +56,9 @@ def prepare(values: Floats) -> Column:
     z = (values - centre) / spread
     bins = _bin(z)
     counts = np.bincount(bins)
-    components = _spline_components(np.bincount(bins, z) / counts, counts / len(z), len(z))
-    return Column(values, centre, spread, bins, *components)
+    levels, shares = np.bincount(bins, z) / counts, counts / len(z)
+    components = _spline_components(levels, shares, len(z))
+    return Column(values, centre, spread, bins, levels, shares, *components)
 
 
 def _centre_and_spread(values: Floats) -> tuple[float, float]:
@@ -63,22 +69,30 @@ def _centre_and_spread(values: Floats) -> tuple[float, float]:
 
 
 def _bin(z: Floats) -> Ints:
-    seen = np.sort(z[:: max(1, len(z) // _ROWS_FOR_EDGES)])
-    edges = np.unique(seen if len(seen) == len(z) else np.append(seen, np.unique(z)[[0, -1]]))
-    if len(edges) > _MOST_BINS:
+    # Sorting is several times faster than searching the edges for each row.
+    order = np.argsort(z)
+    ordered = z[order]
+    starts = np.flatnonzero(np.append(True, ordered[1:] > ordered[:-1]))
+    half = int(min(_BINS_PER_ROOT_ROW * np.sqrt(len(z)), _MOST_BINS)) // 2
+    if len(starts) > 2 * half:
         # Quantiles resolve the bulk and an even grid the tails. The odd offset keeps the grid
         # from landing on round values, where rounding would decide the bin.
-        half = _MOST_BINS // 2
-        grid = edges[0] + (edges[-1] - edges[0]) * (np.arange(half) + 1 / np.e) / half
-        edges = np.union1d(seen[np.arange(half) * len(seen) // half], grid)
-    bins = np.searchsorted(edges, z, side="right")
-    occupied = np.bincount(bins) > 0
-    return (np.cumsum(occupied) - 1).astype(np.uint16)[bins]
+        grid = ordered[0] + (ordered[-1] - ordered[0]) * (np.arange(half) + 1 / np.e) / half
+        edges = np.append(ordered[np.arange(half) * len(z) // half], grid)
+        starts = np.unique(np.searchsorted(ordered, edges))
+    bins = np.empty(len(z), dtype=np.uint16)
+    bins[order] = np.repeat(np.arange(len(starts), dtype=np.uint16), np.diff(starts, append=len(z)))
+    return bins
 
 
-def _draw_in_tails(x: Floats, ladder: Floats) -> Floats:
-    """Return `x` with any long tail on a log scale, where a cubic can follow it to the end."""
-    low, middle, high = x[np.searchsorted(ladder, [0.2501, 0.5001, 0.7501])]
+def _ladder(mass: Floats) -> Floats:
+    """Follow half the rows and half the distinct values, so that a mass point can't take all."""
+    return np.cumsum(mass + 1 / len(mass)) / 2
+
+
+def draw_in_tails(x: Floats, mass: Floats) -> Floats:
+    """Return sorted `x` with any long tail on a log scale, where a curve can follow it."""
+    low, middle, high = x[np.searchsorted(_ladder(mass), [0.2501, 0.5001, 0.7501])]
     if high == low or np.abs(x - middle).max() < 4.1 * (high - low):
         return x
     return np.arcsinh((x - middle) / (high - low))
@@ -91,12 +105,10 @@ def _spline_components(x: Floats, mass: Floats, n: int) -> tuple[Floats, Floats,
 
     if len(x) < 3:
         return np.empty((0, len(x))), np.empty(0), np.empty(0)
-    # Half the knots follow the rows and half the distinct values, so a mass point can't take all.
-    ladder = np.cumsum(mass + 1 / len(x)) / 2
     n_knots = int(np.clip(2 * n**0.2, 4, 20))
-    inside = np.unique(np.searchsorted(ladder, (np.arange(1, n_knots) + 1e-3) / n_knots))
+    inside = np.unique(np.searchsorted(_ladder(mass), (np.arange(1, n_knots) + 1e-3) / n_knots))
     inside = inside[(inside > 0) & (inside < len(x) - 1)]
-    t = _draw_in_tails(x, ladder)
+    t = draw_in_tails(x, mass)
     knots = np.r_[[t[0]] * 4, t[inside], [t[-1]] * 4]
     k = len(knots) - 4
     basis = BSpline(knots, np.eye(k), 3)(t).T

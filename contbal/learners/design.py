@@ -6,11 +6,11 @@ import numpy as np
 
 from contbal._typing import Floats
 from contbal.learners import ridge
-from contbal.learners.columns import standardize
+from contbal.learners.columns import CLIP_LIMIT, standardize
 from contbal.learners.features import Features
 from contbal.learners.rules import Box
 from contbal.learners.task import Task
-from contbal.learners.terms import TAME, Baseline, Curve, Term
+from contbal.learners.terms import Baseline, Curve, Term
 
 _MOST_ADDED_COLUMNS = 300
 _MOST_ADDED_CELLS = 40_000_000
@@ -110,7 +110,7 @@ class Design:
 
     def _fill_base(self, out: Floats, rows: slice) -> None:
         out[0] = 1
-        limit = TAME if self._tame else np.inf
+        limit = CLIP_LIMIT if self._tame else np.inf
         np.clip(self._base[:, rows], -limit, limit, out=out[1 : len(self._base) + 1])
 
     def _cross(self, start: int) -> Floats:

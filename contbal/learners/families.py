@@ -10,8 +10,6 @@ from contbal.learners.task import Kind
 class Mean:
     """Squared error, for a target with mean 0 and variance 1."""
 
-    objective = "regression"
-
     def link(self, mean: Floats) -> Floats:
         """Return the index that gives `mean`."""
         return mean
@@ -32,7 +30,6 @@ class Mean:
 class Probability(Mean):
     """Log loss with a logit link, for a target of zeros and ones."""
 
-    objective = "cross_entropy"
     _LIMIT = 9.0
 
     def link(self, mean: Floats) -> Floats:
@@ -59,8 +56,7 @@ class Variance(Mean):
     It measures relative error, which is what matters in a variance that will be inverted.
     """
 
-    objective = "gamma"
-    _LIMIT = 7.0
+    _LIMIT = 9.5
 
     def link(self, mean: Floats) -> Floats:
         """Return the logarithm."""

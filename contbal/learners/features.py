@@ -54,6 +54,10 @@ class Features(_Cache):
         """Return these predictors with another in front, sharing the work done on them."""
         return Features(self._matrix, leading, self)
 
+    def is_leading(self, column: int) -> bool:
+        """Tell whether a column is the one that `after` put in front."""
+        return column == 0 and self._leading is not None
+
     def raw(self, rows: Ints) -> Floats:
         """Return some rows as the user gave them."""
         if self._leading is None:

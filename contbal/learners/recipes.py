@@ -4,10 +4,10 @@ import numpy as np
 
 from contbal._parallel import stop_if_abandoned
 from contbal._typing import Floats, Ints
-from contbal.learners.boosting import QUIET_AND_REPEATABLE, import_lightgbm
 from contbal.learners.least_squares import LeastSquares
 from contbal.learners.refit import by_refitting, in_data_order
 from contbal.learners.task import Fit, Task
+from contbal.learners.trees import QUIET_AND_REPEATABLE, import_lightgbm
 
 _FOREST_TREES = 500
 _MEAN_LEAF = 5

@@ -1,20 +1,19 @@
 """Thresholds and their interactions as terms of the smooth learner.
 
-Boosting reaches a jump in many shrunken steps, and what it leaves out is left out of the
+Boosted trees reach a jump in many shrunken steps, and what it leaves out is left out of the
 treatment's regression and the outcome's alike, which biases the estimate. So trees only propose
 boxes here. Least squares picks among them, sharpens their edges and fits them whole.
 """
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from contbal._typing import Bools, Floats
-from contbal.learners.boosting import grow_trees
 from contbal.learners.features import FoldFeatures
-from contbal.learners.task import Task
+from contbal.learners.trees import grow_trees
 
 # The squared t statistic that a box needs, once the terms already held have had their say.
 _BAR = 12.0
@@ -24,8 +23,7 @@ _FEWEST_ROWS = 10
 _ROWS_FOR_SHORTLIST, _SHORTLIST = 4000, 16
 
 
-@dataclass(frozen=True, order=True)
-class Edge:
+class Edge(NamedTuple):
     """The rows above, or else at or below, a bin of one predictor."""
 
     column: int
@@ -58,11 +56,11 @@ class Box:
         return self.holds(features, rows)[None].astype(float)
 
 
-def propose(task: Task, target: Floats, weights: Floats) -> list[Box]:
+def propose(features: FoldFeatures, target: Floats, weights: Floats) -> list[Box]:
     """Return the boxes that a few unshrunken trees find in `target`."""
     boxes = {
         _tidy(path[start:]): None
-        for tree in grow_trees(task, target, weights)
+        for tree in grow_trees(features, target, weights)
         for path in _paths(tree, ())
         # Edges near the root often belong to another box.
         for start in range(max(0, len(path) - _MOST_EDGES), len(path))
@@ -98,7 +96,7 @@ def select(
     rows, clusters = slice(features.n_train), features.rows.clusters
     if (step := features.n_train // _ROWS_FOR_SHORTLIST) > 1:
         boxes = _shortlist(features, boxes, residual * weights, matrix, weights, step)
-    inside = np.array([box.holds(features, rows) for box in boxes], dtype=np.float32)
+    inside = _inside(features, boxes, rows).astype(np.float32)
     counts = inside.sum(axis=1)
     cross = (inside * weights) @ matrix.T
     projection = solve(cross.T).T
@@ -132,6 +130,19 @@ def select(
     return chosen
 
 
+def _inside(features: FoldFeatures, boxes: list[Box], rows: slice) -> Bools:
+    """Return which rows are in each box, testing each edge that they share only once."""
+    edges = {edge: i for i, edge in enumerate({e: None for box in boxes for e in box.edges})}
+    sides = np.array([edge.holds(features, rows) for edge in edges])
+    padded = np.array(
+        [[edges[e] for e in (box.edges * _MOST_EDGES)[:_MOST_EDGES]] for box in boxes]
+    )
+    inside = sides[padded[:, 0]]
+    for which in padded.T[1:]:
+        inside &= sides[which]
+    return inside
+
+
 def _shortlist(
     features: FoldFeatures,
     boxes: list[Box],
@@ -141,30 +152,32 @@ def _shortlist(
     step: int,
 ) -> list[Box]:
     """Return the likeliest boxes, judging on every `step`-th row how much of each is new."""
-    totals, inside = [], []
-    for box in boxes:
-        holds = box.holds(features, slice(features.n_train))
-        totals.append(np.einsum("i,i", scores, holds))
-        inside.append(holds[::step])
+    inside = _inside(features, boxes, slice(features.n_train))
+    totals = inside.astype(np.float32) @ scores.astype(np.float32)
     root = np.sqrt(weights[::step])
-    x, candidates = matrix[:, ::step] * root, np.array(inside) * root
+    x, candidates = matrix[:, ::step] * root, inside[:, ::step] * root
     cross, size = x @ candidates.T, np.sum(candidates**2, axis=1)
     explained = np.sum(cross * np.linalg.solve(x @ x.T + 1e-3 * np.eye(len(x)), cross), axis=0)
     gain = np.square(totals) / (size - explained + 1e-3 * size + 1)
     return [boxes[i] for i in np.argsort(-gain.astype(np.float32), kind="stable")[:_SHORTLIST]]
 
 
-def sharpen(features: FoldFeatures, box: Box, height: float, rest: Floats, weights: Floats) -> Box:
-    """Move each edge to where a jump of `height` best fits `rest`, which excludes this box."""
+def sharpen(features: FoldFeatures, box: Box, gain: Floats, slack: float = 0.0) -> Box:
+    """Move each edge to where the rows inside have the most to `gain` from being there.
+
+    Up to `slack` of that gain is given up for a larger box or, if it is negative, a smaller one.
+    """
     rows, edges = slice(features.n_train), list(box.edges)
-    gain = weights * height * (2 * rest - height)
     for i, edge in enumerate(edges):
         others = edges[:i] + edges[i + 1 :]
         inside = Box(tuple(others)).holds(features, rows) if others else rows
         below = np.cumsum(np.bincount(features.bins[edge.column, rows][inside], gain[inside]))
         if len(below) > 1:
             total = below[-1] - below[:-1] if edge.above else below[:-1]
-            # Of cuts with no training row between them, take the middle one.
-            tied = np.flatnonzero(total == total.max())
-            edges[i] = Edge(edge.column, edge.above, int(tied[len(tied) // 2]))
+            near = np.flatnonzero(total >= total.max() - abs(slack))
+            # Without slack, these are cuts with no training row between them.
+            cut = (
+                near[len(near) // 2] if not slack else near[0 if edge.above == (slack > 0) else -1]
+            )
+            edges[i] = Edge(edge.column, edge.above, int(cut))
     return Box(tuple(edges))

@@ -1,7 +1,5 @@
 """The smooth learner: a linear model that grows splines, products and boxes where the data ask."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from contbal._parallel import stop_if_abandoned
@@ -9,41 +7,31 @@ from contbal._typing import Floats
 from contbal.learners import ridge, rules
 from contbal.learners.design import Design
 from contbal.learners.families import FAMILIES
-from contbal.learners.task import Task
+from contbal.learners.task import Fit, Task
 from contbal.learners.terms import Linear, search
 
 _MOST_SEARCHES = 6
-_MOST_BOX_SEARCHES = 3
-_MOST_SCORING_STEPS = 6
+_MOST_BOX_SEARCHES = 2
+_MOST_SCORING_STEPS = 12
 _FEWEST_ROWS_FOR_BOXES = 100
-_TEST_ROWS_AT_ONCE = 32_768
+# One noisy row on the quiet side of a jump in the variance can outweigh all the others. So the
+# noisy side is widened, at this cost in deviance for each unit of the jump.
+_VARIANCE_SLACK = 6.0
+_TEST_ROWS_AT_ONCE = 8192
 
 
-@dataclass(frozen=True, eq=False)
-class SmoothFit:
-    """Indexes (predictions before the link's inverse) of the smooth learner.
+def fit_smooth(task: Task) -> Fit:
+    """Fit a linear model, then add the terms that its residuals call for until none is left.
 
-    Attributes
-    ----------
-    test : ndarray of shape (n_test,)
-        From all the training rows.
-    inner : ndarray of shape (n_inner, n_train + n_test)
-        For each inner fold, from the training rows outside it.
+    The predictions are indexes, to which the inverse of the link has yet to be applied.
     """
-
-    test: Floats
-    inner: Floats
-
-
-def fit_smooth(task: Task) -> SmoothFit:
-    """Fit a linear model, then add the terms that its residuals call for until none is left."""
     model = _Model(task)
     model.refit()
-    for _ in range(0 if task.rough else _MOST_SEARCHES):
+    for _ in range(_MOST_SEARCHES):
         if not model.add_smooth_terms():
             break
         model.refit()
-    if task.undersmooth and len(task.target) >= _FEWEST_ROWS_FOR_BOXES:
+    if len(task.target) >= _FEWEST_ROWS_FOR_BOXES:
         for _ in range(_MOST_BOX_SEARCHES):
             if not model.add_boxes():
                 break
@@ -115,7 +103,9 @@ class _Model:
         ]
         for place in places:
             attempt[place] = self._coefficients[place]
-        boxes = rules.propose(task, self._residual + attempt @ design.matrix, design.weights)
+        boxes = rules.propose(
+            task.features, self._residual + attempt @ design.matrix, design.weights
+        )
         return bool(boxes) and design.add(
             rules.select(
                 task.features, boxes, self._residual, design.weights, design.matrix, design.solve
@@ -124,20 +114,24 @@ class _Model:
 
     def sharpen_boxes(self) -> None:
         """Move the boxes' edges to fit best. The coefficients must be refitted afterwards."""
-        design, features = self._design, self._task.features
-        residual, moved = self._residual, {}
+        design, features, family = self._design, self._task.features, self._family
+        index, moved = self._index, {}
         for position, (box, place) in enumerate(design.terms):
             if isinstance(box, rules.Box):
                 height = self._coefficients[place.start]
-                rest = residual + height * design.matrix[place.start]
-                sharper = rules.sharpen(features, box, height, rest, design.weights)
+                rest = index - height * design.matrix[place.start]
+                outside, inside = (
+                    family.loss(self._task.target, family.mean(rest + jump)) for jump in (0, height)
+                )
+                slack = height * _VARIANCE_SLACK * (self._task.kind == "variance")
+                sharper = rules.sharpen(features, box, self._given * (outside - inside), slack)
                 if sharper != box:
                     moved[position] = sharper
-                    residual = rest - height * sharper.holds(features, slice(len(rest)))
+                    index = rest + height * sharper.holds(features, slice(len(rest)))
         design.swap(moved)
         self._move_to(self._coefficients @ design.matrix)
 
-    def predict(self) -> SmoothFit:
+    def predict(self) -> Fit:
         """Take one more step on all the training rows, and one without each inner fold."""
         design, task = self._design, self._task
         response = design.weights * (self._index + self._residual)
@@ -151,12 +145,13 @@ class _Model:
             ]
         )
         n_train, n_all = task.features.n_train, task.features.z.shape[1]
-        blocks = [coefficients @ design.matrix] + [
-            coefficients @ design.evaluate(slice(start, start + _TEST_ROWS_AT_ONCE))
+        test = [
+            coefficients[0] @ design.evaluate(slice(start, start + _TEST_ROWS_AT_ONCE))
             for start in range(n_train, n_all, _TEST_ROWS_AT_ONCE)
         ]
-        indexes = np.concatenate(blocks, axis=1)
-        return SmoothFit(test=indexes[0, n_train:], inner=indexes[1:])
+        inner = zip(coefficients[1:], task.rows.inner, strict=True)
+        train = np.concatenate([without @ design.matrix[:, part] for without, part in inner])
+        return Fit(np.concatenate(test), lambda: train)
 
     def _move_to(self, index: Floats) -> None:
         self._index = index

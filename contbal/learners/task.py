@@ -45,8 +45,6 @@ class Task:
         The target is any number, 0 or 1, or a square.
     undersmooth : bool
         Whether a systematic error costs more than noise, so that the fit should shrink less.
-    rough : bool
-        Whether a linear index will do, as for a pilot.
     baseline : Fit, optional
         An earlier fit that was subtracted to make the target, and that this one may partly undo.
     """
@@ -58,7 +56,6 @@ class Task:
     kind: Kind
     seed: int
     undersmooth: bool = False
-    rough: bool = False
     baseline: "Fit | None" = None
 
     @property
@@ -97,6 +94,18 @@ class Fit:
         for name, share in self.members.items():
             members[name] = members.get(name, 0.0) + unchanged * share
         return replace(self.plus(correction), members=members)
+
+    def blended(self, other: "Fit", share: float) -> "Fit":
+        """Return a mix that holds `share` of another fit."""
+        members = {
+            name: (1 - share) * self.members.get(name, 0.0) + share * other.members.get(name, 0.0)
+            for name in {**self.members, **other.members}
+        }
+        return replace(self.rescaled(0.0, 1 - share).plus(other, share), members=members)
+
+    def map(self, function: Callable[[Floats], Floats]) -> "Fit":
+        """Return a function of this fit."""
+        return Fit(function(self.test), lambda: function(self.train), self.members)
 
     def times(self, other: "Fit") -> "Fit":
         """Return the product of two fits."""

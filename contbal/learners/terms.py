@@ -6,11 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from contbal._typing import Floats, Ints
+from contbal.learners.columns import CLIP_LIMIT
 from contbal.learners.features import FoldFeatures
 from contbal.learners.task import Task
 
-# Products and log links amplify outliers, so their inputs stop at this many standard deviations.
-TAME = 4.0
 # Products pair every predictor with at most this many of the most important ones.
 _LEADERS = 24
 _MOST_PRODUCTS_PER_STEP = 12
@@ -76,7 +75,12 @@ class Product:
 
     def values(self, features: FoldFeatures, rows: slice) -> Floats:
         """Return the term's columns, as (k, n_rows)."""
-        left, right = np.clip(features.z[[self.left, self.right], rows], -TAME, TAME)
+        left, right = (features.z[j, rows] for j in self.columns)
+        # A slope in the dose goes on to the farthest dose, which is where errors cost most.
+        if self.squared or not features.whole.is_leading(self.left):
+            left = np.clip(left, -CLIP_LIMIT, CLIP_LIMIT)
+        if not features.whole.is_leading(self.right):
+            right = np.clip(right, -CLIP_LIMIT, CLIP_LIMIT)
         return ((left**2 - 1 if self.squared else left) * right)[None]
 
 
@@ -194,7 +198,7 @@ def _products(
 
 def _tame(features: FoldFeatures) -> Floats:
     """Return the clipped predictors, and below them their centred squares."""
-    z = np.clip(features.z[:, : features.n_train], -TAME, TAME).astype(np.float32)
+    z = np.clip(features.z[:, : features.n_train], -CLIP_LIMIT, CLIP_LIMIT).astype(np.float32)
     return np.concatenate([z, z**2 - 1])
 
 

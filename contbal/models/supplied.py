@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from contbal._typing import Floats
+from contbal._typing import Bools, Floats
 from contbal.estimands import ESTIMANDS
 from contbal.exceptions import DataError, DataWarning, OptionError, check_choice, warn
 from contbal.formula import Sample, Source
@@ -14,6 +14,9 @@ from contbal.nuisance.values import arm_columns
 
 # Predictions that were rounded, or kept in single precision, add up only nearly.
 _SUM_TOLERANCE = 0.01
+
+# Predictions by regression, and for each variance the rows that sit on its floor.
+Supplied = tuple[dict[str, Floats], dict[str, Bools]]
 
 
 def read_predictions(source: Source, nuisance: Any, names: Iterable[str]) -> dict[str, Floats]:
@@ -44,12 +47,9 @@ def read_predictions(source: Source, nuisance: Any, names: Iterable[str]) -> dic
     return predictions
 
 
-def for_dose(
-    own: dict[str, Floats], estimands: list[str], floor: float | None
-) -> dict[str, Floats]:
+def for_dose(own: dict[str, Floats], estimands: list[str], floor: float | None) -> Supplied:
     """Return the user's predictions by regression. They get no floor but one that is asked for."""
-    if floor is not None and "variance" in own:
-        own = own | {"variance": np.maximum(own["variance"], floor)}
+    own, on_floor = _floored(own, ["variance"], floor)
     _check_positive(own, ["variance", "treatment_variance"])
     keys = {
         name: {ESTIMANDS[estimand].regressions.get(name, name) for estimand in estimands}
@@ -63,19 +63,23 @@ def for_dose(
             'are used for all. Unless the noise is free of the dose, fit "general" separately.',
             DataWarning,
         )
-    return {key: own[name] for name in own for key in keys[name]}
+    if estimands != ["general"]:
+        # Later regressions start from the plain means.
+        keys = {name: of | {name} for name, of in keys.items()}
+    return (
+        {key: own[name] for name in own for key in keys[name]},
+        {key: on_floor[name] for name in on_floor for key in keys[name]},
+    )
 
 
-def for_arms(sample: Sample, own: dict[str, Floats], floor: float | None) -> dict[str, Floats]:
+def for_arms(sample: Sample, own: dict[str, Floats], floor: float | None) -> Supplied:
     """Check the user's predictions. They get no floor but one that is asked for."""
-    own = dict(own)
-    for name in own.keys() & arm_columns(sample, ["variance"]):
-        own[name] = own[name] if floor is None else np.maximum(own[name], floor)
+    own, on_floor = _floored(own, arm_columns(sample, ["variance"]), floor)
     _check_positive(own, arm_columns(sample, ["treatment_mean", "variance"]))
     propensities = list(arm_columns(sample, ["treatment_mean"]))
     lacking = [name for name in propensities if name not in own]
     if len(lacking) == len(propensities):
-        return own
+        return own, on_floor
     if lacking:
         raise OptionError(
             f"`nuisance` lacks {', '.join(map(repr, lacking))}. Propensities must add up to one, "
@@ -87,7 +91,14 @@ def for_arms(sample: Sample, own: dict[str, Floats], floor: float | None) -> dic
             f"the propensities in `nuisance` must add up to one in each row, but in one they add "
             f"up to {total[gap.argmax()]:.3g}. Divide them by their sum."
         )
-    return own
+    return own, on_floor
+
+
+def _floored(own: dict[str, Floats], variances: Iterable[str], floor: float | None) -> Supplied:
+    if floor is None:
+        return own, {}
+    on_floor = {name: own[name] <= floor for name in variances if name in own}
+    return own | {name: np.maximum(own[name], floor) for name in on_floor}, on_floor
 
 
 def _check_positive(own: Mapping[str, Floats], names: Iterable[str]) -> None:

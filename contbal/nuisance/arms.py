@@ -4,6 +4,7 @@ from copy import copy
 from dataclasses import replace
 from functools import cached_property, partial
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 from scipy.special import logit, softmax
@@ -11,10 +12,11 @@ from scipy.special import logit, softmax
 from contbal._typing import Bools, Floats
 from contbal.exceptions import EstimationError
 from contbal.learners.features import Features, FoldFeatures
-from contbal.learners.stack import least_squares_shares
-from contbal.learners.task import Fit, Kind, Rows
+from contbal.learners.task import Fit, Rows
+from contbal.nuisance import noise
+from contbal.nuisance.calibration import calibrated
 from contbal.nuisance.crossfit import mean_shares
-from contbal.nuisance.fold_fit import FLOOR_SHARE, FoldFit, Plan
+from contbal.nuisance.fold_fit import FoldFit, Plan, is_binary
 from contbal.nuisance.folds import Fold
 from contbal.nuisance.values import arm_column, own_arm
 from contbal.scores import tilt
@@ -85,90 +87,86 @@ class ArmRegressions(FoldFit):
     def response(self) -> list[Fit]:
         """Fit μ_j: Y on X among the rows of each arm."""
         if not self.plan.methods["response"].pilot:
-            return [self._plainly(rows) for rows in self._inside]
-        # Where overlap is poor an arm has few rows of its own. A joint fit lets it borrow the
-        # others', but misleads if their means differ in shape, so held-out rows weigh the two.
-        net = self.outcome - self._pilots[self._arm]
-        fits = []
-        for rows, pilot, joint in zip(self._inside, self._pilots, self._jointly(net), strict=True):
-            alone = self._among(rows, "response", net, undersmooth=True)
-            errors = np.array([joint.train, alone.train])[:, rows] - net[rows]
-            shares = least_squares_shares(errors, self._overlap_weights[rows])
-            members = {
-                name: float(shares @ [fit.members.get(name, 0.0) for fit in (joint, alone)])
-                for name in {*joint.members, *alone.members}
-            }
-            blend = joint.rescaled(pilot, shares[0]).plus(alone, shares[1])
-            fits.append(replace(blend, members=members))
-        return fits
+            return [
+                self._among(rows, "response", self.outcome, as_given=True) for rows in self._inside
+            ]
+        whole = self._response_and_scale[0] if self._is_reweighted else self._response(None)[0]
+        return self._by_arm(whole)
 
     def variance(self) -> list[Fit]:
         """Fit σ_j²: the out-of-sample (Y − μ_j)² on X among the rows of each arm."""
-        method, sample = self.plan.methods["variance"], self.plan.sample
-        squares = (self.outcome - own_arm(self._on_training_rows("response"), self._arm)) ** 2
-        # Each arm has its own floor, or a noisy arm would set a quiet one's variance.
-        least = self.floor_for(squares, repr(sample.outcome_name))
-        levels = np.maximum(self._arm_means(squares, self._weights), least * FLOOR_SHARE)
-        floors = [self.plan.variance_floor or FLOOR_SHARE * level for level in levels]
+        method = self.plan.methods["variance"]
+        r = self.outcome - own_arm(self._on_training_rows("response"), self._arm)
+        floor = self.variance_floor(r)
         if method.corrects:
-            fits = self._pooled_variances(squares, levels)
+            options: dict[str, Any] = {"features": self._arm_and_controls}
+            if self._is_reweighted:
+                scale = self._response_and_scale[1]
+            else:
+                scale = self.regress_scale("variance", r, **options)
+            regress = partial(self.regress, "variance", kind="variance", **options)
+            fits = self._by_arm(noise.variance_from(scale, r, lambda t, b: regress(t, baseline=b)))
         else:
-            fits = [
-                self._among(rows, "variance", squares, kind="variance") for rows in self._inside
-            ]
+            fits = [self._among(rows, "variance", r**2, kind="variance") for rows in self._inside]
         if method.calibrated:
-            fitted = np.maximum(np.column_stack([fit.train for fit in fits]), floors)
-            scales = self._scales(fitted, squares)
-            fits = [fit.rescaled(0.0, scale) for fit, scale in zip(fits, scales, strict=True)]
+            pairs = zip(fits, self._inside, strict=True)
+            fits = [calibrated(fit, r**2, self.weights, rows) for fit, rows in pairs]
         names = (arm_column("variance", arm) for arm in self._arms)
         return [
             fit if name in self.plan.supplied else self.floored(name, fit, floor)
-            for name, fit, floor in zip(names, fits, floors, strict=True)
+            for name, fit in zip(names, fits, strict=True)
         ]
 
-    def _pooled_variances(self, squares: Floats, levels: Floats) -> list[Fit]:
-        """Fit each variance as the arm's own level, a shape that all share, and a correction."""
-        relative = squares / levels[self._arm]
-        shape = self.regress("variance", relative, kind="variance")
-        rest = relative / np.maximum(shape.train, 1e-6)
-        return [
-            shape.times(self._among(rows, "variance", rest, kind="variance")).rescaled(0.0, level)
-            for rows, level in zip(self._inside, levels, strict=True)
-        ]
+    @property
+    def _is_reweighted(self) -> bool:
+        """Whether the default learner fits every mean, for an estimand with precision weights."""
+        plan = self.plan
+        return (
+            plan.methods["response"].corrects
+            and arm_column("variance", self._arms[0]) in plan.wanted
+            and not any(arm_column("response", arm) in plan.supplied for arm in self._arms)
+        )
 
-    def _scales(self, variances: Floats, squares: Floats) -> Floats:
-        """Return the factor for each arm's variance that makes B average to its plug-in value.
+    @cached_property
+    def _response_and_scale(self) -> tuple[Fit, Fit]:
+        fit_scale = partial(self.regress_scale, "response", features=self._arm_and_controls)
+        return noise.reweighted(self._response, fit_scale, fit_scale(self._response(None)[1]))
 
-        Unlike a dose's variance it gets no cushion, which would shift the weight between arms,
-        and with it the target population.
+    def _response(self, precision: Floats | None) -> tuple[Fit, Floats]:
+        """Fit the means, laid out as `_arm_and_controls`, and return their residuals too.
+
+        Where overlap is poor an arm has few rows of its own. A joint fit lets it borrow the
+        others', but misleads if their means differ in shape, so held-out rows weigh the two.
         """
-        e, variance = self._on_training_rows("treatment_mean"), own_arm(variances, self._arm)
-        plug_in = (tilt(e, variances) / own_arm(e, self._arm)) ** 2 * variance
-        return self._arm_means(squares / variance, self._weights * plug_in)
+        weights = self._overlap_weights * (1 if precision is None else precision)
+        pilots = self._pilots(weights)
+        net = self.outcome - pilots[self._arm]
+        options: dict[str, Any] = {"weights": precision, "undersmooth": True}
+        jointly = self.regress("response", net, features=self._arm_and_controls, **options)
+        fits = []
+        for rows, pilot, joint in zip(self._inside, pilots, self._by_arm(jointly), strict=True):
+            alone = self._among(rows, "response", net, **options)
+            judged = rows * weights / self._weights
+            fits.append(self.improved(joint, alone, net, judged).rescaled(pilot, 1.0))
+        train = own_arm(np.column_stack([fit.train for fit in fits]), self._arm)
+        members = mean_shares([fit.members for fit in fits])
+        whole = Fit(np.concatenate([fit.test for fit in fits]), lambda: train, members)
+        return whole, self.outcome - train
 
-    def _jointly(self, target: Floats) -> list[Fit]:
-        """Regress on the arm and X, and predict the test rows under each arm in turn.
-
-        Training rows are predicted under their own arm alone.
-        """
+    @cached_property
+    def _arm_and_controls(self) -> FoldFeatures:
+        """The training rows under their own arms, and the test rows under each arm in turn."""
         rows, every = self.rows, np.arange(len(self._arms))
         arm = np.append(self._arm, np.repeat(every, len(rows.test)))
         controls = self.plan.sample.controls[np.append(rows.train, np.tile(rows.test, len(every)))]
         matrix = np.column_stack([arm[:, None] == every, controls])
         train, test = np.split(np.arange(len(arm)), [len(rows.train)])
-        features = FoldFeatures(Features(matrix), replace(rows, train=train, test=test))
-        fit = self.regress("response", target, features=features, undersmooth=True)
-        return [
-            Fit(part, lambda: fit.train, fit.members) for part in np.split(fit.test, len(every))
-        ]
+        return FoldFeatures(Features(matrix), replace(rows, train=train, test=test))
 
-    def _plainly(self, rows: Bools) -> Fit:
-        """Regress the outcome itself; one with two values is modelled as a probability."""
-        low, high = self.outcome.min(), self.outcome.max()
-        if low == high or not np.isin(self.outcome, [low, high]).all():
-            return self._among(rows, "response", self.outcome)
-        fit = self._among(rows, "response", (self.outcome > low) * 1.0, kind="probability")
-        return fit.rescaled(low, high - low)
+    def _by_arm(self, fit: Fit) -> list[Fit]:
+        """Split a fit that is laid out as `_arm_and_controls`."""
+        parts = np.split(fit.test, len(self._arms))
+        return [Fit(part, lambda: fit.train, fit.members) for part in parts]
 
     def _among(
         self,
@@ -176,10 +174,14 @@ class ArmRegressions(FoldFit):
         nuisance: str,
         target: Floats,
         *,
-        kind: Kind = "mean",
-        undersmooth: bool = False,
+        weights: Floats | None = None,
+        as_given: bool = False,
+        **options: Any,
     ) -> Fit:
-        """Regress on the chosen training rows alone, and predict the others like test rows."""
+        """Regress on the chosen training rows alone, and predict the others like test rows.
+
+        With `as_given`, the target is a variable of the data, which may have just two values.
+        """
         rows, n_test = self.rows, len(self.rows.test)
         sizes = [size for part in rows.inner if (size := int(chosen[part].sum()))]
         ends = np.cumsum(sizes).tolist()
@@ -191,12 +193,13 @@ class ArmRegressions(FoldFit):
             inner=tuple(slice(end - size, end) for size, end in zip(sizes, ends, strict=True)),
             clusters=None if rows.clusters is None else rows.clusters[chosen],
         )
-        fit = part.regress(
+        regress = part.regress_variable if as_given and is_binary(target) else part.regress
+        fit = regress(
             nuisance,
             target[chosen],
-            kind=kind,
             features=FoldFeatures(self.plan.controls, subset),
-            undersmooth=undersmooth,
+            weights=None if weights is None else weights[chosen],
+            **options,
         )
 
         def out_of_sample() -> Floats:
@@ -222,13 +225,11 @@ class ArmRegressions(FoldFit):
         e = self._on_training_rows("treatment_mean")
         return self._weights * tilt(e) / own_arm(e, self._arm)
 
-    @cached_property
-    def _pilots(self) -> Floats:
-        """Each arm's intercept in an overlap-weighted linear regression on the controls.
+    def _pilots(self, weights: Floats) -> Floats:
+        """Return each arm's intercept in a weighted linear regression on the controls.
 
         Adding a constant to one arm's outcomes adds exactly that to its intercept.
         """
-        weights = self._overlap_weights
         variables = np.vstack([self.outcome, self.controls.z[:, : len(weights)]])
         means = np.array([self._arm_means(values, weights) for values in variables])
         centred = (variables - means[:, self._arm]) * np.sqrt(weights / weights.mean())

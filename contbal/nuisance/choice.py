@@ -24,7 +24,7 @@ class Method:
         Whether it can tell that there is nothing left to learn, and so may fit later means as
         corrections to earlier ones.
     calibrated : bool
-        Whether its variances go through `calibration`. The paper's forests' do not.
+        Whether its variances need `calibration`. The paper's forests go without.
     """
 
     name: str
@@ -35,7 +35,7 @@ class Method:
     takes_weights: bool = True
 
 
-AUTO = Method("auto", fit_stack, pilot=True, corrects=True, calibrated=True)
+AUTO = Method("auto", fit_stack, pilot=True, corrects=True)
 NAMED = {
     "auto": AUTO,
     "linear": Method("linear", fit_linear, calibrated=True),

@@ -1,65 +1,86 @@
-"""Regressions that only a diagnostic needs, always by the default learner."""
+"""Regressions that only a diagnostic needs, always by the default learner.
+
+Those of the outcome or the dose start from the data within each fold, as a fit's own do. A target
+made of other folds' residuals would carry a row's outcome back into its own prediction.
+"""
 
 import hashlib
 from dataclasses import replace
-from typing import Literal
-from weakref import WeakKeyDictionary, WeakValueDictionary
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from contbal._typing import Floats, Ints
 from contbal.formula.sample import Sample
 from contbal.learners.task import Fit
-from contbal.nuisance.choice import AUTO
+from contbal.nuisance.arms import ARM_NUISANCES, ArmRegressions
+from contbal.nuisance.choice import AUTO, choose
 from contbal.nuisance.crossfit import Split, crossfit
 from contbal.nuisance.fold_fit import FoldFit, Plan
 from contbal.nuisance.folds import assign, strata
-
-Regression = Literal["mean_by_controls", "mean_by_dose", "square_by_controls", "square_by_dose"]
+from contbal.nuisance.regressions import Regressions
+from contbal.nuisance.values import Arms, Nuisance, arm_columns, own_arm
 
 # Above this many rows, two folds describe as well as five, at a quarter of the cost.
 _MANY_ROWS = 10_000
-# Predictions that some result still holds, so that estimands with the same residuals share a fit.
-_HELD: "WeakKeyDictionary[Sample, WeakValueDictionary[bytes, Floats]]" = WeakKeyDictionary()
+# Each group is fitted in one go, since its later members need the earlier ones.
+_GROUPS = (
+    ("treatment_mean", "treatment_variance"),
+    ("outcome_mean", "response", "variance", "variance_by_dose"),
+)
+# Each sample's latest fits, so that the estimands of a comparison share them.
+_LATEST: "WeakKeyDictionary[Sample, dict[object, tuple[bytes, Nuisance]]]" = WeakKeyDictionary()
 
 
-class Descriptive(FoldFit):
-    """Regresses a supplied target on the controls, or on the dose and the controls."""
+class _OnControls(FoldFit):
+    """Regresses a supplied target on the controls."""
 
-    def mean_by_controls(self) -> Fit:
-        """Fit any number on X."""
+    def any_number(self) -> Fit:
+        """Fit by squared error."""
         return self.regress("target", self["target"].train)
 
-    def mean_by_dose(self) -> Fit:
-        """Fit any number on D and X."""
-        return self.regress("target", self["target"].train, features=self.dose_and_controls)
-
-    def square_by_controls(self) -> Fit:
-        """Fit a square on X."""
+    def square(self) -> Fit:
+        """Fit by relative error."""
         return self.regress("target", self["target"].train, kind="variance")
 
-    def square_by_dose(self) -> Fit:
-        """Fit a square on D and X."""
-        features = self.dose_and_controls
-        return self.regress("target", self["target"].train, kind="variance", features=features)
+
+def regression(sample: Sample, name: str, split: Split) -> Floats:
+    """Return out-of-fold predictions of one of the `Regressions`.
+
+    Three or more arms have only "response" and "variance_by_dose", each in the row's own arm.
+    """
+    by_arm = len(sample.arms) > 2
+    group = ARM_NUISANCES if by_arm else next(group for group in _GROUPS if name in group)
+    key, latest = hashlib.sha256(split.labels.tobytes()), _LATEST.setdefault(sample, {})
+    key.update(str(split.seed).encode())
+    if (held := latest.get(group)) is None or held[0] != key.digest():
+        if by_arm:
+            plan = Plan(sample, choose("auto", group), tuple(arm_columns(sample, group)))
+        else:
+            plan = Plan(replace(sample, arms=()), choose("auto"), group)
+        fitted = _crossfit(ArmRegressions if by_arm else Regressions, plan, split)
+        held = latest[group] = key.digest(), fitted
+    if not by_arm:
+        return held[1][name]
+    arms = Arms.read(sample, held[1])
+    values = arms.means if name == "response" or arms.variances is None else arms.variances
+    return own_arm(values, sample.arm_codes)
 
 
-def predict(sample: Sample, regression: Regression, target: Floats, split: Split) -> Floats:
-    """Return read-only, out-of-fold predictions of `target`."""
-    digest = hashlib.sha256(f"{regression} {split.seed}".encode())
-    for values in (target, split.labels):
-        digest.update(values.tobytes())
-    held = _HELD.setdefault(sample, WeakValueDictionary())
-    if (predictions := held.get(digest.digest())) is None:
-        if regression.endswith("dose") and len(sample.arms) > 2:
-            # Arms have no order, so each gets a column of its own.
-            arms = sample.treatment[:, None] == np.arange(1, len(sample.arms) - 1)
-            sample = replace(sample, controls=np.column_stack([arms, sample.controls]))
-        plan = Plan(sample, {"target": AUTO}, (regression,), {"target": target})
-        n_jobs = None if sample.n > _MANY_ROWS else 1
-        (nuisance,) = crossfit(Descriptive, plan, [split], n_jobs=n_jobs, progress=False)
-        predictions = held[digest.digest()] = nuisance[regression]
-    return predictions
+def arm_means(sample: Sample, propensity: Floats, split: Split) -> Nuisance:
+    """Return out-of-fold predictions of the outcome under each of two arms."""
+    e = np.clip(propensity, 1e-3, 1 - 1e-3)
+    supplied = dict(zip(arm_columns(sample, ["treatment_mean"]), (1 - e, e), strict=True))
+    wanted = tuple(arm_columns(sample, ["response"]))
+    plan = Plan(sample, choose("auto", ARM_NUISANCES), wanted, supplied)
+    return _crossfit(ArmRegressions, plan, split)
+
+
+def on_controls(sample: Sample, target: Floats, split: Split, *, square: bool = False) -> Floats:
+    """Return out-of-fold predictions of a target that the user's own values make."""
+    name = "square" if square else "any_number"
+    plan = Plan(sample, {"target": AUTO}, (name,), {"target": target})
+    return _crossfit(_OnControls, plan, split)[name]
 
 
 def descriptive_split(sample: Sample, seed: int, folds: Ints | None = None) -> Split:
@@ -70,3 +91,8 @@ def descriptive_split(sample: Sample, seed: int, folds: Ints | None = None) -> S
     if folds is None:
         folds = assign(sample.n, k, rng, sample.clusters, strata(sample))
     return Split((folds % k).astype(np.int32), learners_seed)
+
+
+def _crossfit(regressions: type[FoldFit], plan: Plan, split: Split) -> Nuisance:
+    n_jobs = None if plan.sample.n > _MANY_ROWS else 1
+    return crossfit(regressions, plan, [split], n_jobs=n_jobs, progress=False)[0][0]

@@ -2,7 +2,7 @@
 
 import zlib
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -12,13 +12,15 @@ from contbal._typing import Bools, Floats
 from contbal.exceptions import EstimationError, LearnerError
 from contbal.formula.sample import Sample
 from contbal.learners.features import Features, FoldFeatures
-from contbal.learners.stack import fit_constant
+from contbal.learners.stack import fit_constant, t_statistic
 from contbal.learners.task import Fit, Kind, Task
 from contbal.nuisance.choice import AUTO, Method
 from contbal.nuisance.folds import Fold, split_rows
 
-# By default no fitted variance falls below this share of the mean squared residual.
-FLOOR_SHARE = 0.05
+# By default no fitted variance of the outcome is below the mean squared residual over this times n.
+_FLOOR_DIVISOR = 10
+# A scale that weights a regression is at least this share of the mean absolute residual.
+_LEAST_SCALE = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +37,8 @@ class Plan:
         The user's own out-of-fold predictions, by regression.
     variance_floor : float, optional
         In squared outcome units.
+    supplied_on_floor : mapping
+        For each supplied variance, the rows that were raised to that floor.
     """
 
     sample: Sample
@@ -42,6 +46,7 @@ class Plan:
     wanted: tuple[str, ...]
     supplied: Mapping[str, Floats] = field(default_factory=dict)
     variance_floor: float | None = None
+    supplied_on_floor: Mapping[str, Bools] = field(default_factory=dict)
     controls: Features = field(init=False)
     dose_and_controls: Features = field(init=False)
 
@@ -84,6 +89,8 @@ class FoldFit:
             if (given := self.plan.supplied.get(regression)) is not None:
                 train = given[self.rows.train]
                 self._fits[regression] = Fit(given[self.rows.test], lambda: train)
+                if (on_floor := self.plan.supplied_on_floor.get(regression)) is not None:
+                    self._floored[regression] = on_floor[self.rows.test]
             else:
                 self._fits[regression] = getattr(self, regression)()
         return self._fits[regression]
@@ -111,13 +118,11 @@ class FoldFit:
         `hints` are the optional fields of `Task`.
         """
         stop_if_abandoned()
-        if self.weights is not None:
-            weights = self.weights if weights is None else weights * self.weights
         task = Task(
             name=nuisance,
             features=features or self.controls,
             target=target,
-            weights=weights,
+            weights=self.with_sampling(weights),
             kind=kind,
             seed=self._seed ^ zlib.crc32(nuisance.encode()),
             **hints,
@@ -135,25 +140,66 @@ class FoldFit:
 
         return Fit(checked(fit.test), lambda: checked(fit.train), fit.members)
 
+    def with_sampling(self, weights: Floats | None) -> Floats | None:
+        """Return `weights` times the sampling weights, with mean one; None stands for equal ones."""
+        if weights is None:
+            return self.weights
+        weights = weights if self.weights is None else weights * self.weights
+        return weights / weights.mean()
+
     def mean(self, values: Floats) -> float:
         """Return the mean over the training rows, under the sampling weights."""
         return float(np.average(values, weights=self.weights))
 
-    def floor_for(self, squares: Floats, what: str) -> float:
-        """Return the default floor for the regression of `squares`."""
-        floor = FLOOR_SHARE * self.mean(squares)
-        if not floor > 0:
+    def mean_square(self, residuals: Floats, name: str) -> float:
+        """Return the mean squared residual of the variable `name`, which must not be zero."""
+        if not (square := self.mean(residuals**2)) > 0:
             raise EstimationError(
-                f"{what} is predicted exactly in a training fold, so its variance can't be "
+                f"{name!r} is predicted exactly in a training fold, so its variance can't be "
                 'inverted. Check the controls, or use the "homoskedastic" estimand.'
             )
-        return floor
+        return square
+
+    def variance_floor(self, residuals: Floats) -> float:
+        """Return the floor of the outcome's variance. The default vanishes as the rows grow."""
+        sample = self.plan.sample
+        square = self.mean_square(residuals, sample.outcome_name)
+        return self.plan.variance_floor or square / (_FLOOR_DIVISOR * sample.n)
 
     def floored(self, regression: str, fit: Fit, floor: float) -> Fit:
         """Raise a variance to its floor, and record which test rows sit on it."""
         self._floored[regression] = fit.test <= floor
-        return replace(
-            fit,
-            test=np.maximum(fit.test, floor),
-            out_of_sample=lambda: np.maximum(fit.train, floor),
-        )
+        return fit.map(lambda values: np.maximum(values, floor))
+
+    def regress_variable(self, nuisance: str, target: Floats, **options: Any) -> Fit:
+        """Regress a variable itself; one with two values is modelled as a probability."""
+        if not is_binary(target):
+            return self.regress(nuisance, target, **options)
+        low, high = float(target.min()), float(target.max())
+        fit = self.regress(nuisance, (target > low) * 1.0, kind="probability", **options)
+        return fit.rescaled(low, high - low)
+
+    def improved(
+        self, fit: Fit, rival: Fit, target: Floats, weights: Floats, *, bar: float = 0
+    ) -> Fit:
+        """Move a fit toward a rival by least squares, less far the nearer its gain's t is to `bar`."""
+        weights = weights if self.weights is None else weights * self.weights
+        errors, gap = target - fit.train, rival.train - fit.train
+        share = float(np.clip((weights * gap) @ errors / (weights @ gap**2 or 1.0), 0, 1))
+        if bar:
+            gain = weights * (errors**2 - (errors - share * gap) ** 2)
+            t = t_statistic(gain / (np.mean(weights * errors**2) or 1.0), self.rows.clusters)
+            share *= 1 - (bar / max(t, bar)) ** 2
+        return fit.blended(rival, share)
+
+    def regress_scale(self, nuisance: str, residuals: Floats, **options: Any) -> Fit:
+        """Regress the residuals' absolute size. The fit is positive even if they are all zero."""
+        fit = self.regress(nuisance, np.abs(residuals), kind="variance", **options)
+        least = _LEAST_SCALE * (self.mean(np.abs(residuals)) or 1.0)
+        return fit.map(lambda values: np.maximum(values, least))
+
+
+def is_binary(values: Floats) -> bool:
+    """Tell whether there are exactly two distinct values."""
+    low, high = values.min(), values.max()
+    return bool(low < high and ((values == low) | (values == high)).all())

@@ -10,8 +10,9 @@ from contbal.learners.task import Rows
 
 # A treatment with at most this many values is spread evenly over the folds.
 _FEW_VALUES = 10
-# Past this many training rows, the default learner's share of them grows as their square root.
-_PLENTY_OF_ROWS = 50_000
+_INNER_FOLDS = 3
+# The default learner trains on at most this many times √n rows, or so many for each control.
+_ROWS_PER_ROOT_ROW, _ROWS_PER_CONTROL, _FEWEST_THINNED = 38, 100, 12_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,13 +70,18 @@ def split_rows(sample: Sample, fold: Fold, *, thin: bool) -> Rows:
     rng = np.random.default_rng(fold.seed)
     held_out = fold.labels == fold.held_out
     train: Ints = np.flatnonzero(~held_out)
-    if thin and len(train) > _PLENTY_OF_ROWS:
-        keep = int(np.sqrt(len(train) * _PLENTY_OF_ROWS))
+    keep = max(
+        int(_ROWS_PER_ROOT_ROW * np.sqrt(sample.n)),
+        _ROWS_PER_CONTROL * sample.controls.shape[1],
+        _FEWEST_THINNED,
+    )
+    if thin and len(train) > keep:
         train = np.sort(rng.choice(train, keep, replace=False))
     clusters = None if sample.clusters is None else sample.clusters[train]
     by_value = strata(sample)
-    k = 3 if len(train) < 20_000 else 2
-    inner = assign(len(train), k, rng, clusters, None if by_value is None else by_value[train])
+    inner = assign(
+        len(train), _INNER_FOLDS, rng, clusters, None if by_value is None else by_value[train]
+    )
     order = np.argsort(inner, kind="stable")
     ends = np.cumsum(np.bincount(inner))
     return Rows(

@@ -1,20 +1,36 @@
 """The nuisance regressions for a numeric treatment, and which follows which."""
 
-from functools import cached_property
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
 from contbal._typing import Floats
 from contbal.learners.features import FoldFeatures
-from contbal.learners.stack import least_squares_shares
 from contbal.learners.task import Fit
-from contbal.nuisance.calibration import calibrate, temper
+from contbal.nuisance import noise
+from contbal.nuisance.adaptive import shrunk_toward_constant
+from contbal.nuisance.calibration import calibrated
 from contbal.nuisance.choice import Method
-from contbal.nuisance.fold_fit import FoldFit
+from contbal.nuisance.fold_fit import FoldFit, is_binary
 from contbal.nuisance.pilot import pilot_effect
 
-# The default floor of a calibrated variance, relative to that of any other.
-_CALIBRATED_FLOOR = 0.02
+# No fitted variance of the dose falls below this share of its mean squared residual.
+TREATMENT_FLOOR_SHARE = 0.05
+# Weights that span less than this factor are not worth fitting a mean again for.
+_EVEN_WEIGHTS = 2.0
+# The t statistic that μ needs to depart from one straight line. Its errors enter the score cubed.
+_BAR_FOR_VARYING_SLOPES = 2.0
+
+
+@dataclass(frozen=True, eq=False)
+class _Net:
+    """A pilot effect τ̃, and the fitted mean of Y − τ̃·D given X."""
+
+    effect: float
+    mean: Fit
 
 
 class Regressions(FoldFit):
@@ -23,177 +39,261 @@ class Regressions(FoldFit):
     In-sample residuals are too small where the fit is tightest, which inflates those rows' weights.
     """
 
-    _pilot_precision: Floats | None = None
-
     def treatment_mean(self) -> Fit:
         """Fit e: D on X."""
-        return self._plainly("treatment_mean", self.treatment, undersmooth=True)
+        return self.regress_variable("treatment_mean", self.treatment, undersmooth=True)
 
     def outcome_mean(self) -> Fit:
         """Fit ρ: Y on X."""
         if not self._method("outcome_mean").pilot:
-            return self._plainly("outcome_mean", self.outcome)
+            return self.regress_variable("outcome_mean", self.outcome)
         # Fitted to Y itself, a learner's bias would grow with the size of the effect.
-        net = self.regress("outcome_mean", self._net_outcome, undersmooth=True)
-        return net.plus(self["treatment_mean"], self._pilot)
+        net = self.outcome - self._pilot * self.treatment
+        fit = self.regress("outcome_mean", net, undersmooth=True)
+        return fit.plus(self["treatment_mean"], self._pilot)
 
     def response(self) -> Fit:
         """Fit μ: Y on D and X."""
         method, features = self._method("response"), self.dose_and_controls
+        if method.corrects:
+            return self._precise[0][0]
         if not method.pilot:
-            return self._plainly("response", self.outcome, features=features)
-        if not method.corrects:
-            net = self.regress("response", self._net_outcome, features=features)
-            return net.plus(self._dose, self._pilot)
-        # Both candidates start from ρ and so share its errors, which then cancel in the score.
-        # A free correction suits a curved response, and ρ + λ·v a slope that varies gently.
-        weights, linear = self._rough_precision("response"), self._net_outcome_mean
-        free = self.regress(
-            "response", self._net_residual, features=features, weights=weights, baseline=linear
-        )
-        v = self._dose.plus(self["treatment_mean"], -1)
-        sloped = self._slope("response").rescaled(-self._pilot, 1.0).times(v)
-        errors = np.array([free.train, sloped.train]) - self._net_residual
-        shares = least_squares_shares(
-            errors, weights * (1 if self.weights is None else self.weights)
-        )
-        net = linear.corrected_by(free.rescaled(0.0, shares[0]).plus(sloped, shares[1]))
-        return net.plus(self._dose, self._pilot)
+            return self.regress_variable("response", self.outcome, features=features)
+        net = self.outcome - self._pilot * self.treatment
+        return self.regress("response", net, features=features).plus(self._dose, self._pilot)
 
     def variance(self) -> Fit:
         """Fit σ²(X): (Y − μ)² on X."""
-        return self._invertible("variance", self._variance_by_controls, by_leverage=False)
-
-    def variance_free_of_dose(self) -> Fit:
-        """Return σ²(X) for the score that takes it to be σ²(D, X) too."""
-        return self._invertible("variance_free_of_dose", self._variance_by_controls)
+        fit = self._regress_squares("variance", self._noise, self.controls)
+        return self.floored("variance", fit, self.variance_floor(self._noise))
 
     def variance_by_dose(self) -> Fit:
         """Fit σ²(D, X): (Y − μ)² on D and X."""
-        fit = self._regress_squares("variance", self._squares, self.dose_and_controls)
-        return self._invertible("variance_by_dose", fit)
+        known = self._is_default("response") and self._is_default("variance")
+        scale = self._precise[1] if known else None
+        fit = self._regress_squares("variance", self._noise, self.dose_and_controls, scale=scale)
+        return self.floored("variance_by_dose", fit, self.variance_floor(self._noise))
+
+    def adaptive_variance(self) -> Fit:
+        """Fit 1/ω = E[v²(u − τv)² | X] / E[v² | X], shrunk by the held-out sandwich variance."""
+        method, v, scale = self._method("variance"), self._dose_residual, None
+        net = self._net(self._pilot)
+        if method.corrects and self._is_default("outcome_mean"):
+
+            def fit_mean(weights: Floats) -> tuple[Fit, Floats]:
+                nonlocal net
+                net = self._refined(self._weighted_net("outcome_mean", weights), weights)
+                return net.mean, self._residual(net)
+
+            fit_scale = partial(self.regress_scale, "variance")
+            scale = noise.reweighted(fit_mean, fit_scale, self._pilot_scale("variance"))[1]
+        r = self._residual(net)
+        weights = v**2 + 1e-4 * self.mean_square(v, self.plan.sample.treatment_name)
+        fit = self._regress_squares(
+            "variance",
+            r,
+            self.controls,
+            scale=scale,
+            weights=weights if method.takes_weights else None,
+        )
+        floor = self.variance_floor(r)
+        fit = fit.map(lambda values: np.maximum(values, floor / 2))
+        fit = shrunk_toward_constant(fit, v, r, self.weights, self.rows.clusters)
+        return self.floored("adaptive_variance", fit, floor)
+
+    def precise_outcome_mean(self) -> Fit:
+        """Fit ρ again, the better where σ²(X) is small. Only the default learner does so."""
+        if not self._is_default("outcome_mean"):
+            return self["outcome_mean"]
+        net = self._corrected_net(1 / self["variance"].train)
+        return net.mean.plus(self["treatment_mean"], net.effect)
 
     def weighted_treatment_mean(self) -> Fit:
-        """Fit e_ω: D on X, weighted by precision."""
-        if not self._method("treatment_mean").corrects or _is_binary(self.treatment):
-            return self._plainly("treatment_mean", self.treatment, weights=self._precision)
-        correction = self.regress("treatment_mean", self._dose_residual, weights=self._precision)
-        return self["treatment_mean"].corrected_by(correction)
+        """Fit e_ω: D on X, weighted by 1/σ²(D, X)."""
+        return self._weighted_treatment_mean(1 / self["variance_by_dose"].train)
 
     def weighted_outcome_mean(self) -> Fit:
-        """Fit ρ_ω: Y on X, weighted by precision."""
-        method = self._method("outcome_mean")
-        if not method.pilot:
-            return self._plainly("outcome_mean", self.outcome, weights=self._precision)
-        if method.corrects:
-            net = self.regress("outcome_mean", self._net_residual, weights=self._precision)
-            net = self._net_outcome_mean.corrected_by(net)
-        else:
-            net = self.regress("outcome_mean", self._net_outcome, weights=self._precision)
-        return net.plus(self["weighted_treatment_mean"], self._pilot)
+        """Fit ρ_ω: Y on X, weighted by 1/σ²(D, X)."""
+        weights = 1 / self["variance_by_dose"].train
+        if self._is_default("outcome_mean"):
+            net = self._corrected_net(weights)
+            return net.mean.plus(self["weighted_treatment_mean"], net.effect)
+        return self._weighted_outcome_mean(weights, lambda: self["weighted_treatment_mean"])
+
+    def adaptive_treatment_mean(self) -> Fit:
+        """Fit e under the adaptive weights. They matter only to a learner that misfits."""
+        method = self._method("treatment_mean")
+        if method.corrects or not method.takes_weights:
+            return self["treatment_mean"]
+        return self._weighted_treatment_mean(1 / self["adaptive_variance"].train)
+
+    def adaptive_outcome_mean(self) -> Fit:
+        """Fit ρ under the adaptive weights, if its learner takes weights."""
+        if not self._method("outcome_mean").takes_weights:
+            return self["outcome_mean"]
+        weights = 1 / self["adaptive_variance"].train
+        return self._weighted_outcome_mean(weights, lambda: self["adaptive_treatment_mean"])
+
+    def precise_slope(self) -> Fit:
+        """Fit λ again, the better where σ²(X) is small. Only the default learner does so."""
+        if not self._is_default("slope"):
+            return self["slope"]
+        precision = 1 / self["variance"].train
+        effect = self._pilot_under(precision)
+        u = self.outcome - self["precise_outcome_mean"].train
+        return self._slope("slope", u - effect * self._dose_residual, precision).rescaled(
+            effect, 1.0
+        )
 
     def treatment_variance(self) -> Fit:
         """Fit V: (D − e)² on X."""
-        squares = self._dose_residual**2
-        floor = self.floor_for(squares, repr(self.plan.sample.treatment_name))
-        low, high = self.treatment.min(), self.treatment.max()
-        if self._method("treatment_variance").corrects and _is_binary(self.treatment):
-            e = self["treatment_mean"]
-            fit = Fit((e.test - low) * (high - e.test), lambda: (e.train - low) * (high - e.train))
+        v, method = self._dose_residual, self._method("treatment_variance")
+        floor = TREATMENT_FLOOR_SHARE * self.mean_square(v, self.plan.sample.treatment_name)
+        if method.corrects and is_binary(self.treatment):
+            low, high = self.treatment.min(), self.treatment.max()
+            fit = self["treatment_mean"].map(lambda e: (e - low) * (high - e))
+        elif method.corrects:
+            fit = self.regress("treatment_variance", v**2, kind="variance")
         else:
-            fit = self._regress_squares("treatment_variance", squares, self.controls)
+            fit = self._regress_squares("treatment_variance", v, self.controls)
         return self.floored("treatment_variance", fit, floor)
 
     def slope(self) -> Fit:
         """Fit λ = Cov(D, Y | X) / V."""
-        return self._slope("slope")
+        method = self._method("slope")
+        if method.corrects:
+            net, precision = self._net(self._pilot), self._pilot_scale("slope").train ** -2
+            return self._slope("slope", self._residual(net), precision).rescaled(net.effect, 1.0)
+        v, u = self._dose_residual, self.outcome - self["outcome_mean"].train
+        overall = self.mean(v * u) / (self.mean(v**2) or 1.0)
+        spread = self["treatment_variance"].train
+        weights = spread if method.takes_weights else None
+        fit = self.regress("slope", v * (u - overall * v) / spread, weights=weights)
+        return fit.rescaled(overall, 1.0)
 
-    def _slope(self, nuisance: str) -> Fit:
-        """Fit λ, as a departure from the overall slope, with the learner of `nuisance`."""
-        method = self._method(nuisance)
-        if method not in self._slopes:
-            v, u = self._dose_residual, self.outcome - self["outcome_mean"].train
-            overall = self.mean(v * u) / (self.mean(v**2) or 1.0)
-            weights: Floats | None
-            if method.corrects:
-                # The R-learner's loss, Σω(u − λv)², with a guard against dividing by v = 0.
-                squares = v**2 + (1e-4 * self.mean(v**2) or 1.0)
-                weights = squares * self._rough_precision(nuisance)
-            else:
-                squares = self["treatment_variance"].train
-                weights = squares if method.takes_weights else None
-            target = v * (u - overall * v) / squares
-            fit = self.regress(nuisance, target, weights=weights)
-            self._slopes[method] = fit.rescaled(overall, 1.0)
-        return self._slopes[method]
+    def stratum_weight(self) -> Fit:
+        """Fit g = E[ω·(D − e_ω)² | X], which describes the population of "general"."""
+        v = self.treatment - self["weighted_treatment_mean"].train
+        return self.regress("description", v**2 / self["variance_by_dose"].train, kind="variance")
 
-    def _rough_precision(self, nuisance: str) -> Floats:
-        """Return a pilot ω(X), lest a few noisy rows set the fit for the precise ones."""
-        if self._pilot_precision is None:
-            squares = self._net_residual**2
-            rough = self.regress(nuisance, squares, kind="variance", rough=True).train
-            self._pilot_precision = 1 / (rough + (0.1 * np.median(rough) or 1.0))
-        return self._pilot_precision
+    def _slope(self, nuisance: str, residuals: Floats, precision: Floats) -> Fit:
+        """Fit the slope that is left in `residuals`, by the R-learner's loss Σω(r − λv)²."""
+        v = self._dose_residual
+        squares = v**2 + (1e-4 * self.mean(v**2) or 1.0)
+        return self.regress(nuisance, v * residuals / squares, weights=squares * precision)
 
     @cached_property
-    def _slopes(self) -> dict[Method, Fit]:
-        return {}
+    def _precise(self) -> tuple[tuple[Fit, _Net], Fit]:
+        """μ and the net mean that it builds on, both fitted by precision; and the noise's scale.
+
+        μ starts as ρ + τ·v and so shares ρ's errors, which then cancel in the score. As far as
+        held-out rows ask, it moves toward a blend of ρ + λ·v and a free fit on D and X.
+        """
+        features, v = self.dose_and_controls, self._dose.plus(self["treatment_mean"], -1)
+
+        def fit_mean(weights: Floats) -> tuple[tuple[Fit, _Net], Floats]:
+            net = self._refined(self._weighted_net("response", weights), weights)
+            sloped = net.mean.plus(self._slope("response", self._residual(net), weights).times(v))
+            target = self.outcome - net.effect * self.treatment
+            free = self.regress("response", target, features=features, weights=weights)
+            varying = self.improved(sloped, free, target, weights)
+            fit = self.improved(net.mean, varying, target, weights, bar=_BAR_FOR_VARYING_SLOPES)
+            fit = fit.plus(self._dose, net.effect)
+            return (fit, net), self.outcome - fit.train
+
+        fit_scale = partial(self.regress_scale, "response", features=features)
+        return noise.reweighted(fit_mean, fit_scale, self._pilot_scale("response"))
+
+    def _weighted_treatment_mean(self, weights: Floats) -> Fit:
+        if not self._method("treatment_mean").corrects or is_binary(self.treatment):
+            return self.regress_variable("treatment_mean", self.treatment, weights=weights)
+        correction = self.regress("treatment_mean", self._dose_residual, weights=weights)
+        return self["treatment_mean"].corrected_by(correction)
+
+    def _weighted_outcome_mean(self, weights: Floats, treatment_mean: Callable[[], Fit]) -> Fit:
+        if not self._method("outcome_mean").pilot:
+            return self.regress_variable("outcome_mean", self.outcome, weights=weights)
+        net = self._weighted_net("outcome_mean", weights)
+        return net.mean.plus(treatment_mean(), net.effect)
+
+    def _weighted_net(self, nuisance: str, weights: Floats) -> _Net:
+        if self._is_default("outcome_mean") and weights.max() < _EVEN_WEIGHTS * weights.min():
+            return self._net(self._pilot)
+        effect = self._pilot_under(weights)
+        net = self.outcome - effect * self.treatment
+        return _Net(effect, self.regress(nuisance, net, weights=weights, undersmooth=True))
+
+    def _refined(self, net: _Net, weights: Floats) -> _Net:
+        """Replace the pilot effect by the slope of the out-of-sample residuals."""
+        v = self._dose_residual
+        change = self.mean(weights * v * self._residual(net)) / (self.mean(weights * v**2) or 1.0)
+        return _Net(net.effect + change, net.mean.plus(self["treatment_mean"], -change))
+
+    def _corrected_net(self, weights: Floats) -> _Net:
+        """Return the net mean under `weights`, as a correction to the one that μ builds on."""
+        if not self._is_default("response"):
+            return self._weighted_net("outcome_mean", weights)
+        net = self._precise[0][1]
+        correction = self.regress("outcome_mean", self._residual(net), weights=weights)
+        return _Net(net.effect, net.mean.corrected_by(correction))
+
+    def _regress_squares(
+        self,
+        nuisance: str,
+        residuals: Floats,
+        features: FoldFeatures,
+        *,
+        scale: Fit | None = None,
+        weights: Floats | None = None,
+    ) -> Fit:
+        method = self._method(nuisance)
+        options: dict[str, Any] = {"kind": "variance", "features": features, "weights": weights}
+        if method.corrects:
+            return noise.variance_from(
+                scale or self.regress_scale(nuisance, residuals, features=features),
+                residuals,
+                lambda target, baseline: self.regress(
+                    nuisance, target, baseline=baseline, **options
+                ),
+            )
+        fit = self.regress(nuisance, residuals**2, **options)
+        return (
+            calibrated(fit, residuals**2, self.with_sampling(weights)) if method.calibrated else fit
+        )
+
+    def _pilot_scale(self, nuisance: str) -> Fit:
+        """Return the size of the partially linear residual, by a default learner's `nuisance`."""
+        if "pilot_scale" not in self._fits:
+            self._fits["pilot_scale"] = self.regress_scale(
+                nuisance, self._residual(self._net(self._pilot))
+            )
+        return self._fits["pilot_scale"]
 
     def _method(self, nuisance: str) -> Method:
         return self.plan.methods[nuisance]
 
-    def _plainly(
-        self,
-        nuisance: str,
-        target: Floats,
-        *,
-        features: FoldFeatures | None = None,
-        weights: Floats | None = None,
-        undersmooth: bool = False,
-    ) -> Fit:
-        """Regress a variable itself; one with two values is modelled as a probability."""
-        shift, scale, binary = 0.0, 1.0, _is_binary(target)
-        if binary:
-            shift, scale = float(target.min()), float(np.ptp(target))
-            target = (target > shift).astype(float)
-        fit = self.regress(
-            nuisance,
-            target,
-            kind="probability" if binary else "mean",
-            features=features,
-            weights=weights,
-            undersmooth=undersmooth,
+    def _is_default(self, nuisance: str) -> bool:
+        return self._method(nuisance).corrects and nuisance not in self.plan.supplied
+
+    def _net(self, effect: float) -> _Net:
+        return _Net(effect, self["outcome_mean"].plus(self["treatment_mean"], -effect))
+
+    def _residual(self, net: _Net) -> Floats:
+        return self.outcome - net.effect * self.treatment - net.mean.train
+
+    def _pilot_under(self, weights: Floats | None) -> float:
+        weights = self.with_sampling(weights)
+        return pilot_effect(
+            self.controls, self.outcome, self.treatment, self._dose_residual, weights
         )
-        return fit.rescaled(shift, scale)
-
-    def _regress_squares(self, nuisance: str, squares: Floats, features: FoldFeatures) -> Fit:
-        method = self._method(nuisance)
-        fit = self.regress(nuisance, squares, kind="variance", features=features)
-        # The default learner has a constant among its own members.
-        if method.calibrated and not method.corrects and squares.any():
-            return temper(fit, squares, self.weights)
-        return fit
-
-    def _invertible(self, regression: str, fit: Fit, *, by_leverage: bool = True) -> Fit:
-        """Calibrate a variance of the outcome, if its learner asks for that, and floor it."""
-        floor = self.floor_for(self._squares, repr(self.plan.sample.outcome_name))
-        if self._method("variance").calibrated:
-            # Calibration already guards the weights, and a floor that binds biases the interval.
-            floor *= _CALIBRATED_FLOOR
-            v = self._dose.plus(self["treatment_mean"], -1)
-            leverage = Fit(v.test**2, lambda: v.train**2) if by_leverage else None
-            fit = calibrate(
-                self.floored(regression, fit, floor), self._squares, self.weights, leverage
-            )
-        return self.floored(regression, fit, self.plan.variance_floor or floor)
 
     @cached_property
-    def _squares(self) -> Floats:
-        return (self.outcome - self["response"].train) ** 2
+    def _pilot(self) -> float:
+        return self._pilot_under(None)
 
     @cached_property
-    def _variance_by_controls(self) -> Fit:
-        return self._regress_squares("variance", self._squares, self.controls)
+    def _noise(self) -> Floats:
+        return self.outcome - self["response"].train
 
     @cached_property
     def _dose(self) -> Fit:
@@ -201,33 +301,5 @@ class Regressions(FoldFit):
         return Fit(self.plan.sample.treatment[self.rows.test], lambda: dose)
 
     @cached_property
-    def _net_outcome(self) -> Floats:
-        return self.outcome - self._pilot * self.treatment
-
-    @cached_property
-    def _precision(self) -> Floats:
-        return 1 / self["variance_by_dose"].train
-
-    @cached_property
     def _dose_residual(self) -> Floats:
         return self.treatment - self["treatment_mean"].train
-
-    @cached_property
-    def _pilot(self) -> float:
-        return pilot_effect(
-            self.controls, self.outcome, self.treatment, self._dose_residual, self.weights
-        )
-
-    @cached_property
-    def _net_outcome_mean(self) -> Fit:
-        """The mean of Y − τ̃·D given X."""
-        return self["outcome_mean"].plus(self["treatment_mean"], -self._pilot)
-
-    @cached_property
-    def _net_residual(self) -> Floats:
-        return self._net_outcome - self._net_outcome_mean.train
-
-
-def _is_binary(values: Floats) -> bool:
-    low, high = values.min(), values.max()
-    return bool(low < high and ((values == low) | (values == high)).all())

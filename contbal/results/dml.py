@@ -49,6 +49,8 @@ class DMLResults(Population):
 
     _nuisances: tuple[Nuisance, ...]
     _settings: Settings
+    _second_stage: inference.Shift | None = None
+    _leftover: inference.Shift | None = None
 
     def _score(self, nuisance: Nuisance) -> Score:
         """Return one split's score, with a column of `a` for each of `params`."""
@@ -150,7 +152,12 @@ class DMLResults(Population):
     def _errors(self, split: Nuisance) -> dict[str, tuple[float, float]]:
         if self._by_arm:
             return arm_balance.held_out_fit(self._sample, Arms.read(self._sample, split))
-        return held_out_fit(self._sample, split, weighted=self.estimand == "general")
+        return held_out_fit(
+            self._sample,
+            split,
+            weighted=self.estimand in ("general", "adaptive")
+            or "outcome_mean_correction" in self._fitted_later,
+        )
 
     @property
     def _by_arm(self) -> bool:
@@ -196,6 +203,43 @@ class DMLResults(Population):
             ("Repeats", str(settings.repeats)),
             ("Seed", str(settings.seed)),
         ]
-        if settings.variance_floor is not None:
-            options.append(("Variance floor", f"{settings.variance_floor:g}"))
+        if floor := self._floor():
+            options.append(("Variance floor", floor))
+        se = np.where(self._estimate.se > 0, self._estimate.se, np.inf)
+        if self._second_stage is not None:
+            moves = self._second_stage.change / se
+            moved = f"moved it {moves[np.abs(moves).argmax()]:+.1f} SE"
+            options.append(("Second stage", moved if moves.any() else "nothing to remove"))
+        if self._leftover is not None:
+            j = np.abs(self._leftover.change / se).argmax()
+            left = f"{-self._leftover.change[j] / se[j]:+.1f} SE ({self._leftover.std_error[j] / se[j]:.1f})"
+            options.append(("Confounding left", left if self._leftover.functions else "none found"))
         return options
+
+    def _floor(self) -> str:
+        """Say what the floor of the outcome's variance was, if there was one."""
+        if (given := self._settings.variance_floor) is not None:
+            return f"{given:g}"
+        floored = [
+            split[name][rows]
+            for split in self._nuisances
+            for name, rows in split.floored.items()
+            if name.startswith("variance")
+        ]
+        if not floored:
+            return ""
+        values = np.concatenate(floored)
+        return f"{np.median(values):.3g} (default)" if values.size else "not reached"
+
+    def confounding_check(self) -> pd.DataFrame:
+        """Measure the confounding that the learners have left in the observed controls."""
+        from contbal import fitting
+        from contbal.estimands import ARM_ESTIMANDS, ESTIMANDS
+
+        estimand = (ARM_ESTIMANDS if self._by_arm else ESTIMANDS)[self.estimand]
+        shift = self._leftover or fitting.leftover_confounding(
+            self._sample, estimand, self._nuisances[0], self._settings.split_seeds[0]
+        )
+        se = np.where(self._estimate.se > 0, self._estimate.se, np.inf)
+        columns = {"shift": shift.change / se, "std_error": shift.std_error / se}
+        return pd.DataFrame(columns | {"functions": shift.functions}, self._names)

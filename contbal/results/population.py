@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from contbal._labels import Labels, relabel_rows
 from contbal._typing import Floats
 from contbal.diagnostics import population
-from contbal.diagnostics.noise import bounded_residual
 from contbal.diagnostics.population import SUMMARY_ROWS
 from contbal.exceptions import DataWarning, warn
 from contbal.formula import caller_namespace
@@ -58,7 +58,12 @@ class Population(Results):
         return describe(self.model, {"target": self}, values, names, self._outcome_variance())
 
     def plot_target_population(
-        self, columns: ColumnNames = None, *, data: Any = None, ax: "Axes | None" = None
+        self,
+        columns: ColumnNames = None,
+        *,
+        data: Any = None,
+        labels: Labels = None,
+        ax: "Axes | None" = None,
     ) -> "Axes":
         """Plot how far each mean in the target population lies from the sample's.
 
@@ -77,7 +82,7 @@ class Population(Results):
         from contbal.report.plots.dots import plot_shifts
 
         shifts = self.target_population(columns, data=data)["shift"].iloc[: -len(SUMMARY_ROWS)]
-        return plot_shifts(shifts.to_frame(self._label), ax)
+        return plot_shifts(relabel_rows(shifts, labels).to_frame(self._label), ax)
 
     def _population_weights(self) -> Floats:
         """Return each row's smooth stratum weight g(x), on any scale, without sampling weights."""
@@ -87,30 +92,27 @@ class Population(Results):
         """Return each row's weight in the weight-implied outcome variance, such as ω·v²."""
         return self._population_weights()
 
-    def _squared_residuals(self) -> Floats:
-        """Return each row's out-of-fold (Y − μ)². A result that holds μ overrides this."""
-        outcome = self._sample.outcome
-        return (
-            bounded_residual(outcome, self._later("response", "mean_by_dose", lambda: outcome)) ** 2
-        )
-
     def _outcome_variance(self) -> Floats:
         """Return σ²(D, X). Raw squares would leave its weighted mean to a few outlying doses."""
-        return self._later("variance_by_dose", "square_by_dose", self._squared_residuals)
+        return self._later("variance_by_dose")
 
     def _descriptive_split(self) -> Split:
         return descriptive.descriptive_split(self._sample, 0)
 
-    def _later(
-        self, name: str, regression: descriptive.Regression, target: Callable[[], Floats]
-    ) -> Floats:
-        """Return the out-of-fold predictions of `target()`, which are fitted on first use."""
+    def _later(self, name: str, fit: Callable[[], Floats] | None = None) -> Floats:
+        """Return out-of-fold predictions that are fitted on first use."""
         if name not in self._fitted_later:
-            split = self._descriptive_split()
-            self._fitted_later[name] = descriptive.predict(
-                self._sample, regression, target(), split
-            )
+            values = self._describe(name) if fit is None else fit()
+            values.flags.writeable = False
+            self._fitted_later[name] = values
         return self._fitted_later[name]
+
+    def _describe(self, name: str) -> Floats:
+        return descriptive.regression(self._sample, name, self._descriptive_split())
+
+    def _smooth_weight(self) -> Floats:
+        split = self._descriptive_split()
+        return descriptive.on_controls(self._sample, self._variance_weights(), split, square=True)
 
     def _fit_the_rest(self) -> None:
         super()._fit_the_rest()

@@ -17,6 +17,7 @@ from contbal.simulate.designs import Design
 # Quadrature nodes, with their probabilities.
 Rule = tuple[Floats, Floats]
 _ROWS_AT_ONCE = 50_000
+_ADAPTIVE_ROUNDS = 40
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,8 +51,11 @@ class Law:
         noise, mass = self.noise_rule()
         return np.broadcast_to(self.sd(d, x) ** 2 * (mass @ noise**2), d.shape)
 
-    def regressions(self, d: Floats, x: Floats) -> dict[str, Floats]:
-        """Return every nuisance regression's true value at doses `d`, by integrating over D."""
+    def regressions(self, d: Floats, x: Floats, effect: float) -> dict[str, Floats]:
+        """Return every nuisance regression's true value at doses `d`, by integrating over D.
+
+        The adaptive weights are those that would be best for a slope of `effect`.
+        """
         doses, mass = self.dose_rule(x)
 
         def expect(values: Floats) -> Floats:
@@ -59,16 +63,21 @@ class Law:
 
         mu, variance = self.mean(doses, x), self.variance(doses, x)
         v, precision = doses - expect(doses), expect(1 / variance)
+        misfit = mu - expect(mu) - effect * v
         values = {
             "treatment_mean": expect(doses),
             "outcome_mean": expect(mu),
             "response": self.mean(d, x),
             "variance": expect(variance),
-            "variance_free_of_dose": expect(variance),
+            "precise_outcome_mean": expect(mu),
+            "adaptive_treatment_mean": expect(doses),
+            "adaptive_outcome_mean": expect(mu),
+            "adaptive_variance": expect(v**2 * (variance + misfit**2)) / expect(v**2),
             "variance_by_dose": self.variance(d, x),
             "weighted_treatment_mean": expect(doses / variance) / precision,
             "weighted_outcome_mean": expect(mu / variance) / precision,
             "treatment_variance": expect(v**2),
+            "precise_slope": expect(v * mu) / expect(v**2),
             "slope": expect(v * mu) / expect(v**2),
         }
         return {name: np.broadcast_to(value, d.shape) for name, value in values.items()}
@@ -121,7 +130,9 @@ class KnownDesign(Design):
         x = data.filter(regex=r"^x\d+$").to_numpy().T[:, :, None]
         d = data[["d"]].to_numpy()
         parts = [
-            self._law.regressions(d[i : i + _ROWS_AT_ONCE], x[:, i : i + _ROWS_AT_ONCE])
+            self._law.regressions(
+                d[i : i + _ROWS_AT_ONCE], x[:, i : i + _ROWS_AT_ONCE], self._adaptive_effect
+            )
             for i in range(0, len(d), _ROWS_AT_ONCE)
         ]
         return {name: np.concatenate([part[name][:, 0] for part in parts]) for name in parts[0]}
@@ -133,6 +144,18 @@ class KnownDesign(Design):
         return x[:, :, None], d, x_mass[:, None] * d_mass
 
     @cached_property
+    def _adaptive_effect(self) -> float:
+        """The slope whose own best weights give it back, which "adaptive" nears as rows grow."""
+        x, d, mass = self._grid
+        weights, effect = mass, 0.0
+        for _ in range(_ADAPTIVE_ROUNDS):
+            true = self._law.regressions(d, x, effect)
+            spread = weights * true["treatment_variance"]
+            effect = float(np.sum(spread * true["slope"]) / spread.sum())
+            weights = mass / self._law.regressions(d, x, effect)["adaptive_variance"]
+        return effect
+
+    @cached_property
     def _truths(self) -> dict[str, tuple[float, float]]:
         """Each estimand's target and its influence function's SD, from the score on a grid."""
         x, d, mass = self._grid
@@ -142,7 +165,10 @@ class KnownDesign(Design):
         def flat(values: Floats) -> Floats:
             return np.repeat(values.ravel(), len(noise))
 
-        true = {name: flat(value) for name, value in self._law.regressions(d, x).items()}
+        true = {
+            name: flat(of)
+            for name, of in self._law.regressions(d, x, self._adaptive_effect).items()
+        }
         mass = (mass[..., None] * noise_mass).ravel()
         sample = bare_sample(y.ravel(), flat(d))
         truths = {}

@@ -13,6 +13,7 @@ import pandas as pd
 
 import contbal as cb
 from contbal.estimands import ESTIMANDS
+from tests.benchmarks.studies import with_warnings
 
 ARM_CASES = ("arms homoskedastic", "arms general")
 CASES = (*ESTIMANDS, *ARM_CASES)
@@ -160,7 +161,9 @@ def subgroup_coverage(estimand, draws, *, n=1000, **options):
 
     def analyse(data, **options):
         true = {} if options else {"nuisance": design.nuisance(data, estimand)}
-        fit = cb.wade("y ~ d | .", data).fit(estimand, n_jobs=1, **true, **options)
+        fit = with_warnings(cb.wade("y ~ d | .", data).fit, estimand, n_jobs=1, **true, **options)[
+            0
+        ]
         return fit.by("x1 > 0.5"), fit.by("x3 > 0.5"), fit.project("x1")
 
     # The truths come from one large draw, whose error is a fourteenth of the others'.

@@ -38,7 +38,9 @@ def test_a_valid_weight_passes_and_has_its_true_bound():
     bound = (mass * true_weight("within", d, mass, variance) ** 2 * variance).sum(axis=1).mean()
     noise = check.efficiency()["noise"]
     assert 3000 * noise["yours"] == pytest.approx(bound, rel=0.15)
-    assert noise["general"] < 0.85 * noise["yours"]
+    best = (mass * true_weight("general", d, mass, variance) ** 2 * variance).sum(axis=1).mean()
+    assert 3000 * noise["general"] == pytest.approx(best, rel=0.3)
+    assert noise["general"] < noise["yours"]
 
 
 def test_imbalance_that_no_single_control_shows_is_found_and_adjusted_for():
@@ -86,7 +88,7 @@ def test_a_weight_that_ignores_some_strata_is_not_called_negative():
 
 
 def test_errors_and_checks_are_honest_with_clusters_and_informative_weights(monkeypatch):
-    def least_squares(sample, regression, target, split):
+    def least_squares(sample, target, split):
         x, fitted = np.column_stack([np.ones(sample.n), sample.controls]), np.empty(sample.n)
         for fold in range(5):
             out, root = split.labels == fold, np.sqrt(sample.row_weights)
@@ -95,7 +97,7 @@ def test_errors_and_checks_are_honest_with_clusters_and_informative_weights(monk
         return fitted
 
     # The default learner would make these many draws slow.
-    monkeypatch.setattr(descriptive, "predict", least_squares)
+    monkeypatch.setattr(descriptive, "on_controls", least_squares)
     rng, town, z, alarms = np.random.default_rng(0), np.arange(800) % 100, [], []
     for _ in range(80):
         x = rng.uniform(-1, 1, 800)

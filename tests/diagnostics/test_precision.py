@@ -71,8 +71,6 @@ def test_a_difference_needs_two_estimands(model):
 def test_the_bias_bound_is_the_bias_of_the_worst_confounding(estimand):
     *_, d, mass, variance = paper_grid(10, 20)
     alpha = true_weight(estimand, d, mass, variance)
-    if estimand == "covariate-robust":
-        variance = (mass * variance).sum(axis=1, keepdims=True)
     worst = 0.1 * variance * np.sign(alpha)
     bias = oracle(3, 12_000, estimand).bias_bound(0.1).loc["c = 0.1", "bias"]
     assert bias == pytest.approx((mass * alpha * worst).sum(axis=1).mean(), rel=0.05)

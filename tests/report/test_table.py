@@ -95,7 +95,7 @@ def test_groups_and_projections_keep_their_numbers_in_a_table(clustered):
 @pytest.mark.parametrize("design", ["spike", "homoskedastic"])
 def test_a_gps_column_carries_a_caution_just_when_the_dose_has_a_mass_point(design, tmp_path):
     model = cb.wade("y ~ d | .", cb.simulate.design(design).draw(300))
-    fits = model.compare(["homoskedastic", "gps"], learner="linear", repeats=1, n_jobs=1)
+    fits = model.compare(["homoskedastic", "gps"], repeats=1, n_jobs=1)
     fits.save(tmp_path / "fits")
     for comparison in (fits, cb.load(tmp_path / "fits")):
         made = table(comparison, target_population=True)

@@ -17,7 +17,7 @@ TRUTHS = {
 }
 
 
-@pytest.mark.parametrize("estimand", ESTIMANDS)
+@pytest.mark.parametrize("estimand", TRUTHS)
 @pytest.mark.parametrize("number", [1, 2, 3])
 def test_quadrature_gives_the_known_targets_and_oracle_sds(number, estimand):
     design, (target, sd) = cb.simulate.design(number), TRUTHS[estimand][number - 1]
@@ -45,7 +45,7 @@ def test_the_harder_designs_have_their_closed_form_targets():
     assert (hines.target("within"), hines.target("gps")) == pytest.approx((0.5, 0.5))
     for name in ("thresholds", "many", "spike"):
         design = cb.simulate.design(name, effect=-2)
-        assert [design.target(e) for e in ESTIMANDS] == pytest.approx([-2] * 5)
+        assert [design.target(e) for e in ESTIMANDS] == pytest.approx([-2] * 6)
 
 
 @pytest.mark.filterwarnings("ignore::contbal.ContbalWarning")

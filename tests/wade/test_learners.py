@@ -182,7 +182,7 @@ def with_variance(variance):
 
 
 def test_a_negative_denominator_is_an_error_and_a_comparison_leaves_it_out():
-    with pytest.raises(cb.EstimationError, match="variance_floor"):
+    with pytest.raises(cb.EstimationError, match="adaptive"):
         MODEL.fit("general", nuisance=with_variance(0.3))
     with pytest.warns(cb.ContbalWarning, match="left out"):
         fits = MODEL.compare(["homoskedastic", "covariate"], nuisance=with_variance(0.3))
@@ -191,7 +191,7 @@ def test_a_negative_denominator_is_an_error_and_a_comparison_leaves_it_out():
 
 
 def test_a_barely_positive_denominator_never_gets_stars():
-    with pytest.warns(cb.DenominatorWarning, match="variance_floor"):
+    with pytest.warns(cb.DenominatorWarning, match="adaptive"):
         fit = MODEL.fit("general", nuisance=with_variance(0.52))
     assert fit.pvalues.isna().all()
     assert "*" not in fit.summary().as_text() + cb.table([fit]).as_text().split("\n*")[0]

@@ -41,6 +41,8 @@ def by_hand(estimand, data, p):
     w_db = 2 * w - w**2 * r**2
     if estimand == "homoskedastic":
         return v * u, v**2
+    if estimand == "adaptive":
+        return w * v * u, w * v**2
     if estimand == "within":
         return p.slope + v * (u - p.slope * v) / big_v, 1 + 0 * v
     if estimand == "covariate-robust":
@@ -119,7 +121,7 @@ def population_estimate(score, estimand, moved, step):
     law, (x, d, mass) = design._law, design._grid
     noise, noise_mass = law.noise_rule()
     y = law.mean(d, x)[..., None] + law.sd(d, x)[..., None] * noise
-    true = law.regressions(d, x)
+    true = law.regressions(d, x, effect=1.0)
     values = {name: true[key] for name, key in TABLE[estimand].regressions.items()}
     with_dose = moved == "response" or (moved, estimand) == ("variance", "general")
     direction = 0.3 + x[0] + (d * (1 + x[0]) if with_dose else 0)
@@ -139,7 +141,13 @@ def first_order_error(score, estimand, moved):
 
 @pytest.mark.parametrize(
     ("estimand", "moved"),
-    [(name, moved) for name in ESTIMANDS for moved in TABLE[name].regressions],
+    [
+        (name, moved)
+        for name in ESTIMANDS
+        for moved in TABLE[name].regressions
+        # The adaptive weights are taken as fitted: other weights are another target.
+        if (name, moved) != ("adaptive", "variance")
+    ],
 )
 def test_an_error_in_one_nuisance_matters_only_in_second_order(estimand, moved):
     def ours(sample, nuisance):

@@ -105,7 +105,7 @@ def plot_scans(
 ) -> "Axes":
     """Draw each test's strongest directions, over the range in which it does not reject."""
     shown = [
-        (f"{test}: {relabel(name, labels)}", scan.statistics[name], scan)
+        (f"{test}: {_direction(name, labels)}", scan.statistics[name], scan)
         for test, scan in scans.items()
         for name in scan.ranked[:_DIRECTIONS_SHOWN]
     ]
@@ -122,6 +122,20 @@ def plot_scans(
     ax.set_xlabel(label, loc="right")
     legend_above(ax)
     return ax
+
+
+def _direction(name: str, labels: Labels) -> str:
+    """Relabel the variable in a direction such as "predicted age, squared"."""
+    variable = (
+        name.removeprefix("predicted ")
+        .removesuffix(", squared")
+        .removesuffix(", far from its prediction")
+    )
+    return (
+        name.replace(variable, relabel(variable, labels), 1)
+        if name not in (labels or {})
+        else relabel(name, labels)
+    )
 
 
 def _intervals(values: pd.Series, table: pd.DataFrame, label: str, ax: "Axes | None") -> "Axes":

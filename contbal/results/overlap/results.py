@@ -225,8 +225,10 @@ class OverlapResults(ArmRows, Subgroups, Sensitivity):
     @property
     def _description(self) -> str:
         text = "average contrasts, weighted toward units that could be in any arm"
-        return f"{text} and have a precise outcome" if self.estimand == "general" else text
+        return f"{text} and have a precise outcome" if self.estimand != "homoskedastic" else text
 
     @property
     def _stratum_weight(self) -> str:
+        if self.estimand == "adaptive":
+            return "ω(X)·e(1−e)"
         return "1/Σ(σ²/e)" if self.estimand == "general" else "1/Σ(1/e)"

@@ -9,10 +9,7 @@ from contbal import inference
 from contbal._typing import Floats
 from contbal.estimands import ESTIMANDS
 from contbal.inference import Estimate, combine_contrasts
-from contbal.nuisance.arms import ARM_NUISANCES, ArmRegressions
-from contbal.nuisance.choice import choose
-from contbal.nuisance.crossfit import crossfit
-from contbal.nuisance.fold_fit import Plan
+from contbal.nuisance import descriptive
 from contbal.nuisance.values import Arms, Nuisance, arm_column, own_arm
 from contbal.results.dml import DMLResults
 from contbal.scores import Score, arm_contrasts, balancing_weights, pairwise, tilt
@@ -47,9 +44,10 @@ class ArmValues(DMLResults):
             splits = (Arms.read(self._sample, split) for split in self._nuisances)
             return np.mean([tilt(s.propensities, s.variances) for s in splits], axis=0)
         if self.estimand == "general":
-            return self._later("stratum_weight", "square_by_controls", self._variance_weights)
+            return self._later("stratum_weight", self._smooth_weight)
         e = self._averaged(lambda split: split["treatment_mean"])
-        return np.maximum(e * (1 - e), 1e-12)
+        h = np.maximum(e * (1 - e), 1e-12)
+        return h * self._averaged(lambda s: 1 / s["variance"]) if self._holds("variance") else h
 
     def _variance_weights(self) -> Floats:
         """Return (h / e_D)²·σ_D², whose mean given the controls is h."""
@@ -77,12 +75,8 @@ class ArmValues(DMLResults):
             return Arms.read(sample, split).means
         wanted = tuple(arm_column("response", arm) for arm in sample.arms)
         if wanted[0] not in self._fitted_later:
-            e = np.clip(self._averaged(lambda split: split["treatment_mean"]), 1e-3, 1 - 1e-3)
-            names = (arm_column("treatment_mean", arm) for arm in sample.arms)
-            supplied = dict(zip(names, (1 - e, e), strict=True))
-            plan = Plan(sample, choose("auto", ARM_NUISANCES), wanted, supplied)
-            splits = [self._descriptive_split()]
-            (fitted,) = crossfit(ArmRegressions, plan, splits, n_jobs=1, progress=False)
+            e = self._averaged(lambda split: split["treatment_mean"])
+            fitted = descriptive.arm_means(sample, e, self._descriptive_split())
             self._fitted_later.update(fitted.predictions)
         return np.column_stack([self._fitted_later[name] for name in wanted])
 

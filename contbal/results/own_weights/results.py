@@ -289,7 +289,7 @@ def evaluate_weights(fits: Comparison, alpha: Floats) -> WeightsCheck:
     """Check a weight from `read_weight`, given the "homoskedastic" fit and any "general" one."""
     sample, base = fits.model._sample, cast(Precision, fits["homoskedastic"])
     split, e = base._descriptive_split(), base._plain_mean("treatment_mean")
-    imbalance = descriptive.predict(sample, "mean_by_controls", alpha, split)
+    imbalance = descriptive.on_controls(sample, alpha, split)
     # With α itself freed of the controls, the score is orthogonal whether or not it is balanced.
     net = alpha - imbalance
     scores = [

@@ -8,16 +8,17 @@ from typing import Any
 
 import numpy as np
 
+from contbal import fitting
 from contbal._arguments import as_list
 from contbal._typing import Bools, Floats
 from contbal.diagnostics.confounding import gains
 from contbal.diagnostics.representers import Moments, arm_moments, line_moments
-from contbal.estimands import ESTIMANDS
+from contbal.estimands import ARM_ESTIMANDS, ESTIMANDS
 from contbal.exceptions import OptionError, did_you_mean
 from contbal.formula import Sample
 from contbal.nuisance.arms import ARM_NUISANCES, ArmRegressions
 from contbal.nuisance.choice import NAMED, Method, choose
-from contbal.nuisance.crossfit import Split, crossfit, select
+from contbal.nuisance.crossfit import Split
 from contbal.nuisance.fold_fit import Plan
 from contbal.nuisance.regressions import Regressions
 from contbal.nuisance.values import NUISANCE_NAMES, Nuisance
@@ -113,10 +114,24 @@ class Refits:
         wanted, floor = tuple(self._regressions.values()), self.fit._settings.variance_floor
         batches = [[split] for split in self._splits] if self._is_weighted else [self._splits]
         fitted = []
+        estimand = (
+            ARM_ESTIMANDS[self.fit.estimand]
+            if self.fit._by_arm
+            else ESTIMANDS["homoskedastic" if self._is_weighted else self.fit.estimand]
+        )
         for sample, splits in zip(self._samples, batches, strict=False):
             plan = Plan(_keeping(sample, kept), self._methods, wanted, variance_floor=floor)
-            fitted += crossfit(kind, plan, splits, n_jobs=self.n_jobs, progress=self.progress)
-        return [select(nuisance, self._regressions) for nuisance in fitted]
+            (of_plan,) = fitting.fit_nuisances(
+                kind,
+                plan,
+                [estimand],
+                splits,
+                check=False,
+                n_jobs=self.n_jobs,
+                progress=self.progress,
+            )
+            fitted += of_plan.nuisances
+        return fitted
 
 
 def _keeping(sample: Sample, kept: Bools) -> Sample:

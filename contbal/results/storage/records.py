@@ -18,7 +18,7 @@ from contbal.estimands import ESTIMANDS
 from contbal.formula import Sample, Source
 from contbal.gps_model.density import Density
 from contbal.gps_model.outcome import N_TERMS, Fits
-from contbal.inference import Estimate
+from contbal.inference import Estimate, Shift
 from contbal.nuisance.values import Nuisance
 from contbal.results.comparison.results import Comparison
 from contbal.results.dml import Settings
@@ -42,10 +42,23 @@ from contbal.results.storage.codecs import (
 )
 from contbal.results.wade.results import WADEResults
 
-VERSION = 1
+VERSION = 2
+
+
+def _add_cautions_and_shifts(manifest: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
+    """Give a file of version 1 the keys of version 2, all empty."""
+    manifest["sample"]["cautions"] = []
+    result = manifest["result"]
+    for fit in result["fits"].values() if result["kind"] == "comparison" else [result]:
+        fit["cautions"] = []
+        if fit["kind"] != "gps":
+            fit["second_stage"] = fit["confounding_left"] = None
+
 
 # By the version that it reads, a step that edits a manifest and its arrays into the next version.
-MIGRATIONS: dict[int, Callable[[dict[str, Any], dict[str, np.ndarray]], None]] = {}
+MIGRATIONS: dict[int, Callable[[dict[str, Any], dict[str, np.ndarray]], None]] = {
+    1: _add_cautions_and_shifts
+}
 
 _Keys = dict[str, tuple[str, Codec]]
 _PER_ROW = Array("floats", "n")
@@ -86,6 +99,7 @@ SAMPLE = Record(
         "rows_given": ("n_given", INTEGER),
         "dropped": ("dropped", ListOf(Pair(TEXT, INTEGER))),
         "notes": ("notes", ListOf(TEXT)),
+        "cautions": ("cautions", ListOf(TEXT)),
     },
 )
 
@@ -96,6 +110,16 @@ _ESTIMATE = Record(
         "params": ("params", Array("floats", "k")),
         "covariance": ("cov", Array("floats", "k", "k")),
         "degrees_of_freedom": ("df", Nullable(INTEGER)),
+    },
+)
+
+_SHIFT = Record(
+    "shift",
+    Shift,
+    {
+        "change": ("change", Array("floats", "k")),
+        "std_error": ("std_error", Array("floats", "k")),
+        "functions": ("functions", INTEGER),
     },
 )
 
@@ -154,6 +178,7 @@ def _result(name: str, cls: type, estimands: Choice, own: _Keys) -> Record:
         "estimate": ("_stored", _ESTIMATE),
         "denominator_is_clear": ("_denominator_is_clear", BOOLEAN),
         "notes": ("_remarks", ListOf(TEXT)),
+        "cautions": ("_short_warnings", ListOf(TEXT)),
         "diagnostic_fits": ("_fitted_later", MapOf(_PER_ROW)),
     }
     return Record(name, cls, common | own, has_model=True)
@@ -162,9 +187,13 @@ def _result(name: str, cls: type, estimands: Choice, own: _Keys) -> Record:
 _CROSS_FITTED: _Keys = {
     "settings": ("_settings", _SETTINGS),
     "splits": ("_nuisances", ListOf(_SPLIT)),
+    "second_stage": ("_second_stage", Nullable(_SHIFT)),
+    "confounding_left": ("_leftover", Nullable(_SHIFT)),
 }
 _WADE = _result("wade", WADEResults, Choice(ESTIMANDS), _CROSS_FITTED)
-_OVERLAP = _result("overlap", OverlapResults, Choice(("homoskedastic", "general")), _CROSS_FITTED)
+_OVERLAP = _result(
+    "overlap", OverlapResults, Choice(("homoskedastic", "general", "adaptive")), _CROSS_FITTED
+)
 _GPS = _result(
     "gps",
     GPSResults,

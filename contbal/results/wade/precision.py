@@ -8,6 +8,7 @@ import pandas as pd
 
 from contbal import inference, scores
 from contbal._arguments import check_alpha
+from contbal._labels import Labels, relabel_sample
 from contbal._typing import Floats
 from contbal.diagnostics import noise
 from contbal.diagnostics.precision import BiasBound, jointly, noise_variance
@@ -80,7 +81,9 @@ class Precision(RowValues):
         """
         return scan_table(self._noise_scans())
 
-    def plot_noise_test(self, *, alpha: float = 0.05, ax: "Axes | None" = None) -> "Axes":
+    def plot_noise_test(
+        self, *, alpha: float = 0.05, labels: Labels = None, ax: "Axes | None" = None
+    ) -> "Axes":
         """Plot the strongest directions of the noise tests, and where each test rejects.
 
         Examples
@@ -92,7 +95,7 @@ class Precision(RowValues):
         from contbal.report.plots.dots import plot_scans
 
         label = "Evidence that the noise rises (z-statistic)"
-        return plot_scans(self._noise_scans(), check_alpha(alpha), label, ax)
+        return plot_scans(self._noise_scans(), check_alpha(alpha), label, ax, labels=labels)
 
     def bias_bound(
         self, c: float | Iterable[float] | None = None, *, alpha: float = 0.05
@@ -133,7 +136,9 @@ class Precision(RowValues):
         names += [f"c = {value:g}" for value in given]
         return self._bound_table(bound, np.array(cases)).set_axis(names)
 
-    def plot_bias_bound(self, *, alpha: float = 0.05, ax: "Axes | None" = None) -> "Axes":
+    def plot_bias_bound(
+        self, *, alpha: float = 0.05, labels: Labels = None, ax: "Axes | None" = None
+    ) -> "Axes":
         """Plot the bounds on the effect as c grows past the point at which its sign is lost.
 
         Examples
@@ -147,7 +152,9 @@ class Precision(RowValues):
         bound = self._bias_bound(alpha)
         reach = max(abs(bound.estimate), self._estimate.se[0]) / (bound.multiplier or 1.0)
         curve = self._bound_table(bound, np.linspace(0, 1.4 * reach, 30))
-        return plot_bias_bound(curve, self.bias_bound(alpha=alpha), self._sample, alpha, ax)
+        return plot_bias_bound(
+            curve, self.bias_bound(alpha=alpha), relabel_sample(self._sample, labels), alpha, ax
+        )
 
     def _noise_variance(self, residuals_of: RowValues | None = None) -> float:
         """Return the noise part of the variance, from this fit's residuals or a sibling's."""
@@ -178,12 +185,8 @@ class Precision(RowValues):
         critical = self._distribution.isf(check_alpha(alpha) / 2)
         splits = []
         for split, score in zip(self._nuisances, self._scores, strict=True):
-            # |α|·σ² is |v| where α = v/σ². Elsewhere r² stands in for σ².
-            if "variance" in split:
-                exposure = np.abs(self._dose_residual(split))
-            else:
-                exposure = np.abs(self._unscaled_weight(split)) * self._residual(split) ** 2
-            b = score.b * np.sign(self._sample.row_weights @ score.b)
+            exposure = np.abs(self._unscaled_weight(split)) * self._residual(split) ** 2
+            b = score.b if self.estimand == "within" else self._split_tilt(split)
             splits.append(jointly(self._sample, score, Score(a=exposure, b=b)))
         return BiasBound(splits, critical)
 

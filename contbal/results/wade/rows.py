@@ -253,7 +253,7 @@ class RowDiagnostics(RowValues):
         >>> bool(table["variance"].corr(table["dose"]) > 0.5)
         True
         """
-        held = self._holds("variance")
+        held = self._holds("response")
         return self._by_row(
             dose=self._sample.treatment,
             variance=self._averaged(lambda s: s["variance"]) if held else self._outcome_variance(),

@@ -4,7 +4,6 @@ import numpy as np
 
 from contbal._typing import Floats
 from contbal.diagnostics.noise import bounded_residual
-from contbal.nuisance.fold_fit import FLOOR_SHARE
 from contbal.nuisance.values import Nuisance
 from contbal.results.dml import DMLResults
 from contbal.scores import Score
@@ -33,14 +32,10 @@ class RowValues(DMLResults):
         if self.estimand == "within":
             return np.ones(self.nobs)
         if self.estimand == "general":
-            return self._later("stratum_weight", "square_by_controls", self._variance_weights)
+            return self._later("stratum_weight", self._smooth_weight)
         if self._holds("treatment_variance"):
             return self._averaged(lambda split: split["treatment_variance"] / split["variance"])
-        spread = self._later(
-            "treatment_variance",
-            "square_by_controls",
-            lambda: self._averaged(lambda split: self._dose_residual(split) ** 2),
-        )
+        spread = self._later("treatment_variance")
         if self._holds("variance"):
             return spread * self._averaged(lambda split: 1 / split["variance"])
         return spread
@@ -60,7 +55,8 @@ class RowValues(DMLResults):
         if "response" in split:
             return bounded_residual(outcome, split["response"])
         correction = self._later(
-            "response_correction", "mean_by_dose", lambda: self._averaged(self._net_residual)
+            "response_correction",
+            lambda: self._describe("response") - outcome + self._averaged(self._net_residual),
         )
         return bounded_residual(outcome, outcome - self._net_residual(split) + correction)
 
@@ -76,22 +72,20 @@ class RowValues(DMLResults):
 
     def _unweighting(self, nuisance: str) -> Floats:
         """Return what turns the fit's e or ρ into a plain mean: "general" holds weighted ones."""
-        if self.estimand != "general":
+        name = f"{nuisance}_correction"
+        if self.estimand not in ("general", "adaptive") and name not in self._fitted_later:
             return np.zeros(self.nobs)
-        variable = self._sample.treatment if nuisance == "treatment_mean" else self._sample.outcome
         return self._later(
-            f"{nuisance}_correction",
-            "mean_by_controls",
-            lambda: variable - self._averaged(lambda split: split[nuisance]),
+            name, lambda: self._describe(nuisance) - self._averaged(lambda split: split[nuisance])
         )
 
     def _variance_by_controls(self) -> Floats:
         """Return σ²(X), floored so that it can be divided by."""
-        if self._holds("variance") and self.estimand != "general":
+        if self._holds("response") and self.estimand != "general":
             return self._averaged(lambda split: split["variance"])
         squares = self._squared_residuals()
-        fitted = self._later("variance", "square_by_controls", lambda: squares)
-        floor = FLOOR_SHARE * np.average(squares, weights=self._sample.row_weights)
+        fitted = self._later("variance")
+        floor = 1e-4 * np.average(squares, weights=self._sample.row_weights)
         return np.maximum(fitted, floor or 1.0)
 
     def _mean_score(self) -> Score:

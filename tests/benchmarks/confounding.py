@@ -1,0 +1,99 @@
+"""The bias that confounding leaves, in standard errors, beside the oracle on the same draws.
+
+python -m tests.benchmarks.confounding [STUDY ...] [--draws N]
+"""
+
+import numpy as np
+import pandas as pd
+
+import contbal as cb
+from contbal.simulate.confounders import CONFOUNDERS
+from tests.benchmarks import shapes, speed, studies
+
+DEVELOPMENT = [*CONFOUNDERS, *(shape.__name__ for shape in shapes.DEVELOPMENT)]
+SET_ASIDE = [shape.__name__ for shape in shapes.SET_ASIDE]
+
+
+def draw(name, n, rng):
+    """Return y, d and x, and the estimate and standard error of one who knows both means."""
+    if name in CONFOUNDERS:
+        x = CONFOUNDERS[name].draw_controls(n, rng)
+        e, g = CONFOUNDERS[name].means(x)
+    else:
+        x, e, g = getattr(shapes, name)(n, rng)
+    v, noise = rng.normal(size=(2, n))
+    oracle = 0.5 + v @ noise / (v @ v), np.linalg.norm(v * noise) / (v @ v)
+    return (0.5 * (e + v) + g + noise, e + v, x.T), oracle
+
+
+def confounding_draw(name, n, learner, number):
+    data, (oracle, oracle_se) = draw(name, n, studies.generator(name, n, number))
+    fit, said = studies.with_warnings(
+        cb.WADE(*data).fit, learner=learner, rng=number, **studies.ONE_SPLIT
+    )
+    row = {"design": name, "n": n, "learner": learner, "estimate": fit.params.iloc[0]}
+    row |= {"se": fit.bse.iloc[0], "oracle": oracle, "oracle_se": oracle_se}
+    row["moved"] = 0 if fit._second_stage is None else fit._second_stage.change[0]
+    row["functions"] = (fit._second_stage or fit._leftover).functions
+    return [row | {"warned": any(isinstance(w, cb.ConfoundingWarning) for w in said)}]
+
+
+def measure(names, n, draws, learner="auto"):
+    rows = studies.run(confounding_draw, [(name, n, learner) for name in names], draws)
+    rows["bias"] = (rows.estimate - rows.oracle) / rows.se
+    rows["first stage"] = rows.bias - rows.moved / rows.se
+    rows["covers"] = (rows.estimate - 0.5).abs() < 1.96 * rows.se
+    rows["se/oracle"] = rows.se / rows.oracle_se
+    groups = rows.groupby("design", sort=False)
+    table = groups[["first stage", "bias", "se/oracle", "covers", "warned", "functions"]].mean()
+    table["error"] = groups.bias.sem()
+    # The oracle's SD is known, so only the ratio to it needs the draws.
+    sd = groups.estimate.std() / groups.oracle.std() / np.sqrt(n)
+    table["sd/oracle"], table["se/sd"] = sd * np.sqrt(n), groups.se.mean() / sd
+    return table
+
+
+def report(title, table):
+    studies.show(title, table)
+    print(f"median |bias| {table.bias.abs().median():.2f}, worst {table.bias.abs().max():.2f}")
+
+
+def small(draws):
+    report("n = 2,000", measure(DEVELOPMENT, 2000, draws or 60))
+
+
+def large(draws):
+    report("n = 20,000", measure(DEVELOPMENT, 20_000, draws or 6))
+
+
+def set_aside(draws):
+    report("Set aside, n = 2,000", measure(SET_ASIDE, 2000, draws or 60))
+    report("Set aside, n = 20,000", measure(SET_ASIDE, 20_000, draws or 6))
+
+
+def rough_draw(n, number):
+    (y, d, x), (v, noise) = speed.draw_with_errors(n, shape="rough", seed=number)
+    fit = studies.with_warnings(cb.WADE(y, d, x).fit, rng=number, **studies.ONE_SPLIT)[0]
+    return [{"bias": (fit.params.iloc[0] - 1 - v @ noise / (v @ v)) / fit.bse.iloc[0]}]
+
+
+def rough(draws):
+    bias = studies.run(rough_draw, [(100_000,)], draws or 6).bias
+    print(
+        f"\nThe speed benchmark's rough design, n = 100,000: {bias.mean():.2f} ({bias.sem():.2f})"
+    )
+
+
+def check(draws):
+    """How often the check warns, by the bias of the design and learner."""
+    names = [*DEVELOPMENT, *SET_ASIDE, *(shape.__name__ for shape in shapes.UNCONFOUNDED)]
+    learners = ("lightgbm", "linear")
+    table = pd.concat({of: measure(names, 2000, draws or 10, of) for of in learners})
+    studies.show("The check", table[["bias", "warned"]].unstack(0))
+    size = pd.cut(table.bias.abs(), [0, 0.3, 1, 2, np.inf])
+    rates = table.warned.groupby([table.index.get_level_values(0), size], observed=True)
+    studies.show("Share of draws with a warning", rates.agg(["mean", "min", "max", "size"]))
+
+
+if __name__ == "__main__":
+    studies.main(__doc__, small, large, set_aside, rough, check)
