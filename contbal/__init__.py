@@ -32,27 +32,27 @@ from contbal.exceptions import (
 from contbal.models.gps import GPS
 from contbal.models.overlap import Overlap
 from contbal.models.wade import WADE
-from contbal.results.comparison.results import Comparison
-from contbal.results.gps.results import GPSResults
-from contbal.results.overlap.results import OverlapResults
-from contbal.results.own_weights.results import WeightsCheck
-from contbal.results.sensitivity.results import SensitivityResults
-from contbal.results.subgroups.results import GroupEffects, Projection
-from contbal.results.wade.results import WADEResults
+from contbal.results.comparison import Comparison
+from contbal.results.gps import GPSResults
+from contbal.loading import load
+from contbal.results.overlap import OverlapResults
+from contbal.results.own_weights import WeightsCheck
+from contbal.results.sensitivity import SensitivityResults
+from contbal.results.subgroups import GroupEffects, Projection
+from contbal.tables import table
+from contbal.results.wade import WADEResults
 
 if TYPE_CHECKING:
     from contbal import datasets, simulate
-    from contbal.report import Summary, Table, table
-    from contbal.results.storage import load
+    from contbal.report.model import Summary
+    from contbal.report.side_by_side import Table
 else:
     # No fit needs these names, so each is imported on first use.
     def __getattr__(name: str) -> object:
         if name in ("datasets", "simulate"):
             return import_module(f"contbal.{name}")
-        if name in ("Summary", "Table", "table"):
-            return getattr(import_module("contbal.report"), name)
-        if name == "load":
-            return import_module("contbal.results.storage").load
+        if name in ("Summary", "Table"):
+            return getattr(import_module("contbal.report.side_by_side"), name)
         raise AttributeError(f"module 'contbal' has no attribute {name!r}")
 
     def __dir__() -> list[str]:

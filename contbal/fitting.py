@@ -1,46 +1,150 @@
-"""Fit an estimand's nuisances in two stages, and measure the confounding that they leave."""
+"""Take any estimand, of a dose or of arms, through the nuisances, the score and inference."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass, replace
-from functools import partial
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, fields, is_dataclass
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
-from contbal import inference
-from contbal._parallel import run_tasks
+from contbal import refining
 from contbal._typing import Floats
+from contbal.checks.evidence import Evidence, Finding
 from contbal.estimands import Estimand
+from contbal.exceptions import first_sentence
 from contbal.formula.sample import Sample
-from contbal.inference import Shift
-from contbal.learners.dictionary import Dictionary, make_dictionary
-from contbal.learners.features import Features
+from contbal.inference import Estimate, Shift
 from contbal.nuisance.choice import AUTO
 from contbal.nuisance.crossfit import Split, crossfit, select
-from contbal.nuisance.fold_fit import FoldFit, Plan
-from contbal.nuisance.second_stage import Refined, SecondStage
-from contbal.nuisance.values import Nuisance
+from contbal.nuisance.descriptive import descriptive_split
+from contbal.nuisance.fold_fit import Plan
+from contbal.nuisance.second_stage import SecondStage
+from contbal.nuisance.values import Nuisance, nuisance_of
+from contbal.scores import Score
 
-# With fewer rows than this there is no room for a basis.
-_FEWEST_ROWS_TO_PROJECT = 60
+SUPPLIED = "supplied"
+UNTESTABLE = (
+    "The denominator is not clearly positive, so the standard error and interval are unreliable "
+    "and no stars are given."
+)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """How a fit was made.
+
+    Attributes
+    ----------
+    learners : dict
+        The name of each nuisance's learner, or "supplied".
+    split_seeds : tuple of int
+        The seed of each split's learners, with which a benchmark fits them again.
+    """
+
+    learners: dict[str, str]
+    folds: int
+    repeats: int
+    seed: int
+    split_seeds: tuple[int, ...]
+    own_folds: bool = False
+    variance_floor: float | None = None
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Estimated:
+    """An estimate by any method. It is stored, so that a saved result keeps its numbers for ever.
+
+    Attributes
+    ----------
+    name : str
+        The estimand's name.
+    notes, cautions : tuple of str
+        What looked wrong, with the remedies; and the same in brief. Format 1 saved no cautions.
+    testable : bool
+        Whether p-values may be shown.
+    diagnostic_fits : dict
+        Regressions that only a diagnostic needs. They are fitted on first use, and saved.
+    """
+
+    sample: Sample
+    name: str
+    estimate: Estimate
+    notes: tuple[str, ...] = ()
+    cautions: tuple[str, ...] = ()
+    testable: bool = True
+    diagnostic_fits: dict[str, Floats] = field(default_factory=dict)
+
+    @property
+    def footnotes(self) -> list[str]:
+        """The short sentences that go with the estimate into every table."""
+        own = self.cautions or (() if self.testable else (UNTESTABLE,))
+        return list(dict.fromkeys([*self.sample.cautions, *own]))
+
+    @property
+    def plain_notes(self) -> list[str]:
+        """The notes that a summary prints in full, because no footnote stands for them."""
+        return [*self.sample.plain_notes, *(() if self.cautions else self.notes)]
+
+    @property
+    def descriptive_split(self) -> Split:
+        """The folds of `diagnostic_fits`."""
+        return descriptive_split(self.sample, 0)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Cached values are left out: they are as large as the rest, and quick to compute again.
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        # NumPy's copies and pickles come back writable.
+        _freeze(state)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class CrossFit(Estimated):
+    """One estimand's cross-fitted estimate, with the predictions of each split.
+
+    Attributes
+    ----------
+    second_stage : Shift, optional
+        How far the default learner's second stage moved the estimate.
+    confounding_left : Shift, optional
+        How far a richer basis would move it, if that was checked.
+    """
+
+    estimand: Estimand
+    nuisances: tuple[Nuisance, ...]
+    settings: Settings
+    second_stage: Shift | None = None
+    confounding_left: Shift | None = None
+
+    @cached_property
+    def scores(self) -> tuple[Score, ...]:
+        """Each split's score."""
+        return tuple(self.estimand.score(self.sample, split) for split in self.nuisances)
+
+    @property
+    def descriptive_split(self) -> Split:
+        """The folds of `diagnostic_fits`, which are the first split's."""
+        return descriptive_split(self.sample, self.settings.seed, self.nuisances[0].folds)
+
+    def averaged(self, of_split: Callable[[Nuisance], Floats]) -> Floats:
+        """Return the mean over the splits of a value for each row."""
+        return sum(map(of_split, self.nuisances), np.zeros(self.sample.n)) / len(self.nuisances)
 
 
 @dataclass(frozen=True, eq=False)
-class Fitted:
-    """An estimand's predictions by split, what the second stage did, and what a check found.
-
-    `described` holds further regressions, averaged over the splits, that describe the population.
-    """
+class Predictions:
+    """An estimand's final predictions by split, and what was learned in making them."""
 
     nuisances: tuple[Nuisance, ...]
-    second_stage: Shift | None
-    leftover: Shift | None
-    described: Mapping[str, Floats]
-    misfit: Shift | None = None
+    diagnostic_fits: dict[str, Floats]
+    second_stage: Shift | None = None
+    confounding_left: Shift | None = None
+    response_misfit: Shift | None = None
 
 
-def fit_nuisances(
-    regressions: type[FoldFit],
+def predict(
     plan: Plan,
     estimands: Sequence[Estimand],
     splits: Sequence[Split],
@@ -48,179 +152,96 @@ def fit_nuisances(
     check: bool = True,
     n_jobs: int | None,
     progress: bool | None,
-) -> list[Fitted]:
-    """Fit each shared regression once, and then take each estimand through the second stage."""
-    sample = plan.sample
-    staged = [_is_default(plan, estimand) and _has_room(sample) for estimand in estimands]
-    make = partial(_dictionary, sample, plan.controls, splits[0].seed)
-    needed = any(staged) or (check and _has_room(sample))
-    predicted, dictionary = crossfit(
-        regressions,
-        plan,
-        splits,
-        alongside=make if needed else None,
-        n_jobs=n_jobs,
-        progress=progress,
+) -> Iterator[Predictions]:
+    """Fit each regression that estimands of one family share once, and then their second stages."""
+    sample, seeds = plan.sample, [split.seed for split in splits]
+    projects = refining.has_room(sample) and (check or any(_is_default(plan, e) for e in estimands))
+    make = partial(refining.dictionary_of, sample, plan.controls, seeds[0]) if projects else None
+    shared, dictionary = crossfit(
+        estimands[0].fold_fit, plan, splits, alongside=make, n_jobs=n_jobs, progress=progress
     )
-    fitted = []
-    for estimand, is_staged in zip(estimands, staged, strict=True):
-        first = [select(split, estimand.regressions_for(sample)) for split in predicted]
-        described = {
-            name: np.mean([split[name] for split in predicted], axis=0)
-            for name in estimand.descriptions
-            if name in plan.wanted
-        }
-        misfit = (
-            _response_misfit(regressions, plan, estimand, first[0], splits[0], n_jobs)
-            if check
-            else None
-        )
-        if dictionary is None:
-            fitted.append(Fitted(tuple(first), None, None, described, misfit))
+    stage = (
+        None if dictionary is None else SecondStage(sample, dictionary, plan.variance_floor, n_jobs)
+    )
+    for estimand in estimands:
+        first = tuple(select(split, estimand.columns(sample)) for split in shared)
+        describing = [name for name in estimand.describing if name in plan.wanted]
+        described = {name: np.mean([s[name] for s in shared], axis=0) for name in describing}
+        if stage is None or not _is_default(plan, estimand):
+            left = misfit = None
+            if check:
+                if stage is not None:
+                    left = refining.refine(stage, estimand, first[:1], seeds)[1]
+                misfit = refining.response_misfit(plan, estimand, first[0], splits[0], n_jobs)
+            yield Predictions(first, described, None, left, misfit)
             continue
-        stage = SecondStage(sample, dictionary, plan.variance_floor, n_jobs)
-        if not is_staged:
-            leftover = (
-                _shift(sample, estimand, first[:1], _refine(stage, estimand, first[:1], splits))
-                if check
-                else None
-            )
-            fitted.append(Fitted(tuple(first), None, leftover, described, misfit))
-            continue
-        refined = _refine(stage, estimand, first, splits, progress)
-        nuisances = tuple(split.nuisance for split in refined)
-        if "variance" in nuisances[0] and "outcome_mean" in plan.wanted:
-            for name in ("treatment_mean", "outcome_mean"):
-                gaps = [
-                    plain[name] - used[name]
-                    for plain, used in zip(predicted, nuisances, strict=True)
-                ]
-                described[f"{name}_correction"] = np.mean(gaps, axis=0)
+        refined, moved = refining.refine(stage, estimand, first, seeds)
+        final, left = tuple(split.nuisance for split in refined), None
         # A search that ended for lack of evidence has already done the check.
-        crowded = check and 2 * sum(split.crowded for split in refined) > len(refined)
-        leftover = (
-            leftover_confounding(
-                sample, estimand, nuisances[0], splits[0].seed, plan.controls, n_jobs
+        if check and 2 * sum(split.crowded for split in refined) > len(refined):
+            left = refining.confounding_left(
+                sample, estimand, final[0], seeds[0], plan.controls, n_jobs
             )
-            if crowded
-            else None
-        )
-        fitted.append(
-            Fitted(nuisances, _shift(sample, estimand, first, refined), leftover, described)
-        )
-    return fitted
+        if "variance" in final[0] and "outcome_mean" in plan.wanted:
+            # Means that were fitted by precision serve the noisy rows poorly.
+            for name in ("treatment_mean", "outcome_mean"):
+                gaps = [plain[name] - used[name] for plain, used in zip(shared, final, strict=True)]
+                described[f"{name}_correction"] = np.mean(gaps, axis=0)
+        yield Predictions(final, described, moved, left)
 
 
-def leftover_confounding(
-    sample: Sample,
-    estimand: Estimand,
-    nuisance: Nuisance,
-    seed: int,
-    controls: Features | None = None,
-    n_jobs: int | None = None,
-) -> Shift:
-    """Return how far a basis that is learned afresh, from one split's residuals, moves its estimate."""
-    refined = [Refined(nuisance, 0, False)]
-    if _has_room(sample):
-        doses, outcome = estimand.residuals(sample, nuisance)
-        make = partial(
-            make_dictionary, controls or Features(sample.controls), doses, outcome, seed + 1
-        )
-        (dictionary,) = run_tasks(_call, None, [make], n_jobs=1, progress=False, label="")
-        stage = SecondStage(sample, dictionary, None, n_jobs)
-        refined = _refine(stage, estimand, [nuisance], [Split(nuisance.folds, seed + 1)])
-    return _shift(sample, estimand, [nuisance], refined)
-
-
-def _response_misfit(
-    regressions: type[FoldFit],
-    plan: Plan,
-    estimand: Estimand,
-    nuisance: Nuisance,
-    split: Split,
-    n_jobs: int | None,
-) -> Shift | None:
-    """Return how far the default learner's μ, in place of another's, moves a debiased estimate.
-
-    Errors in μ pass for noise, and enter the score cubed.
-    """
-    sample, needs = plan.sample, estimand.regressions_for(plan.sample)
-    responses = [name for name in needs if name.startswith("response")]
-    variances = [name for name in needs if name.startswith("variance")]
-    fitted = [name for name in responses if name not in plan.supplied]
-    if not (fitted and variances) or plan.methods["response"].name == AUTO.name:
-        return None
-    key = "default response", split.seed
-    default = replace(
-        plan,
-        methods=dict.fromkeys(plan.methods, AUTO),
-        wanted=(*responses, *variances * estimand.by_arm),
-        supplied={},
+def solve(
+    sample: Sample, name: str, estimand: Estimand, predicted: Predictions, settings: Settings
+) -> tuple[CrossFit, list[Finding]]:
+    """Return the fit, and what its checks found."""
+    nuisances = predicted.nuisances
+    supplied = {nuisance_of(key) for key, of in settings.learners.items() if of == SUPPLIED}
+    evidence = Evidence(
+        sample=sample,
+        name=name,
+        nuisances=nuisances,
+        scores=[estimand.score(sample, split) for split in nuisances],
+        combine=estimand.combine,
+        balancing_weights=estimand.balancing_weights,
+        noises=[estimand.noise(sample, split) for split in nuisances if estimand.is_debiased],
+        variance_is_supplied="variance" in supplied,
+        staged=predicted.second_stage is not None,
+        confounding_left=predicted.confounding_left,
+        response_misfit=predicted.response_misfit,
     )
-    better = plan.controls.once(
-        key, lambda: crossfit(regressions, default, [split], n_jobs=n_jobs, progress=False)[0][0]
+    found = [finding for check in estimand.checks for finding in check(evidence)]
+    _freeze(predicted)
+    fit = CrossFit(
+        sample=sample,
+        name=name,
+        estimand=estimand,
+        estimate=evidence.estimate,
+        notes=tuple(finding.text for finding in found),
+        cautions=tuple(first_sentence(finding.text) for finding in found),
+        testable=not any(finding.withholds_pvalue for finding in found),
+        diagnostic_fits=predicted.diagnostic_fits,
+        nuisances=nuisances,
+        settings=settings,
+        second_stage=predicted.second_stage,
+        confounding_left=predicted.confounding_left,
     )
-    swapped = replace(
-        nuisance, predictions={**nuisance.predictions, **{name: better[name] for name in responses}}
-    )
-    return _shift(sample, estimand, [nuisance], [Refined(swapped, 0, False)])
-
-
-def _call(_: None, function: Callable[[], Dictionary]) -> Dictionary:
-    return function()
+    return fit, found
 
 
 def _is_default(plan: Plan, estimand: Estimand) -> bool:
     """Tell whether the default learner fits all of an estimand's nuisances."""
     return all(
-        key not in plan.supplied and plan.methods[name.partition("[")[0]].name == AUTO.name
-        for name, key in estimand.regressions_for(plan.sample).items()
+        key not in plan.supplied and plan.methods[nuisance_of(name)].name == AUTO.name
+        for name, key in estimand.columns(plan.sample).items()
     )
 
 
-def _has_room(sample: Sample) -> bool:
-    return bool(sample.control_names) and sample.n >= _FEWEST_ROWS_TO_PROJECT
-
-
-def _dictionary(sample: Sample, controls: Features, seed: int) -> Dictionary:
-    doses = sample.treatment[None]
-    if len(sample.arms) > 2:
-        doses = 1.0 * (doses == np.arange(len(sample.arms))[:, None])
-    return make_dictionary(controls, doses, sample.outcome, seed)
-
-
-def _refine(
-    stage: SecondStage,
-    estimand: Estimand,
-    nuisances: Sequence[Nuisance],
-    splits: Sequence[Split],
-    progress: bool | None = False,
-) -> list[Refined]:
-    tasks = [(nuisance, split.seed) for nuisance, split in zip(nuisances, splits, strict=False)]
-    with _in_this_process():
-        options = {"n_jobs": stage.n_jobs, "progress": progress and None, "label": "Second stage"}
-        return list(run_tasks(_refine_split, (stage, estimand), tasks, **options))
-
-
-def _refine_split(shared: tuple[SecondStage, Estimand], task: tuple[Nuisance, int]) -> Refined:
-    stage, estimand = shared
-    return estimand.refine(stage, *task)
-
-
-@contextmanager
-def _in_this_process() -> Iterator[None]:
-    """Use threads, whatever the user's backend: this work is less than sending it would be."""
-    from joblib import parallel_config
-
-    with parallel_config(backend="threading"):
-        yield
-
-
-def _shift(
-    sample: Sample, estimand: Estimand, before: Sequence[Nuisance], after: Sequence[Refined]
-) -> Shift:
-    scores = (
-        [estimand.score(sample, split) for split in of]
-        for of in (before, [r.nuisance for r in after])
-    )
-    return inference.shift(sample, *scores, functions=int(np.median([r.functions for r in after])))
+def _freeze(value: object) -> None:
+    """Make read-only every array within tuples, dicts and dataclasses."""
+    if isinstance(value, np.ndarray):
+        value.flags.writeable = False
+    elif isinstance(value, tuple | dict):
+        for part in value.values() if isinstance(value, dict) else value:
+            _freeze(part)
+    elif is_dataclass(value):
+        _freeze(vars(value))

@@ -2,10 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from scipy import stats
 
-from contbal._typing import Floats, Ints
+from contbal._typing import Bools, Floats
 from contbal.formula.sample import Sample
 from contbal.scores import Score, pairwise
 
@@ -22,6 +24,28 @@ class Estimate:
     def se(self) -> Floats:
         """The standard errors."""
         return np.sqrt(np.maximum(np.diag(self.cov), 0))
+
+    @property
+    def distribution(self) -> Any:
+        """The distribution of an estimate's error over its standard error."""
+        return stats.norm if self.df is None else stats.t(self.df)
+
+    def critical(self, alpha: float) -> float:
+        """Return the multiple of a standard error that an interval of level 1 − alpha reaches."""
+        return float(self.distribution.isf(alpha / 2))
+
+    def interval(self, alpha: float) -> dict[str, Floats]:
+        """Return the estimates with their standard errors and limits, by a table's names."""
+        margin = self.critical(alpha) * self.se
+        limits = {"lower": self.params - margin, "upper": self.params + margin}
+        return {"estimate": self.params, "std_error": self.se, **limits}
+
+    def pvalues(self, testable: Bools | bool = True) -> Floats:
+        """Return two-sided p-values for zero, and NaN for any estimate that is not `testable`."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.where(
+                testable, 2 * self.distribution.sf(np.abs(self.params / self.se)), np.nan
+            )
 
     def transform(self, matrix: Floats) -> "Estimate":
         """Return the estimate of `matrix @ params`."""
@@ -53,18 +77,9 @@ def solve_ratio(score: Score, sample: Sample) -> tuple[Floats, Floats]:
 
 def from_influence(params: Floats, influence: Floats, sample: Sample) -> Estimate:
     """Return the estimate whose error is the sum of the rows of `influence`, of shape (n, k)."""
-    sums = sum_by_cluster(influence, sample.clusters)
-    g = sample.n_clusters
-    if g is None:
-        return Estimate(params, sums.T @ sums)
-    return Estimate(params, sums.T @ sums * g / (g - 1), df=g - 1)
-
-
-def sum_by_cluster(values: Floats, clusters: Ints | None) -> Floats:
-    """Sum the rows of an (n, k) array within clusters; without clusters each row is its own."""
-    if clusters is None:
-        return values
-    return np.column_stack([np.bincount(clusters, column) for column in values.T])
+    clusters = sample.clusters
+    sums = clusters.sums(influence)
+    return Estimate(params, sums.T @ sums * clusters.correction, clusters.df)
 
 
 def denominator_t(score: Score, sample: Sample) -> float:

@@ -72,14 +72,9 @@ def debiased_precision(sample: Sample, nuisance: Nuisance) -> Floats:
 # A treatment with several arms, under overlap weights.
 
 
-def tilt(propensities: Floats, variances: Floats | None = None) -> Floats:
-    """Return h = 1 / Σ(σ_j² / e_j), the weight of a stratum of the controls."""
-    return 1 / np.sum((1 if variances is None else variances) / propensities, axis=1)
-
-
 def balancing_weights(sample: Sample, arms: Arms) -> Floats:
     """Return h / e_D, which carries each arm to the target population."""
-    return tilt(arms.propensities, arms.variances) / own_arm(arms.propensities, sample.arm_codes)
+    return arms.tilt / own_arm(arms.propensities, sample.arm_codes)
 
 
 def tilted_means(sample: Sample, arms: Arms) -> Score:

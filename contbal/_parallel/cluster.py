@@ -6,6 +6,7 @@ an error, and can't recover data that died with a worker. So only its client and
 
 import pickle
 import threading
+import time
 import traceback
 from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError
@@ -21,7 +22,8 @@ from contbal import _version
 from contbal._parallel.task import Abandoned, Finished, as_worker, cannot_send
 from contbal.exceptions import ContbalError
 
-_MOST_FRUITLESS_SENDINGS = 3
+_MAX_RETRIES = 3
+_SECONDS_BETWEEN_POLLS = 0.25
 _WORKERS_DIE = (
     "the cluster's workers keep dying. The usual cause is memory: each worker must hold all the "
     "data, and a fold's working copies for each of its threads. Give the workers more memory or "
@@ -35,29 +37,33 @@ def on_cluster(
     """Yield each task's position and value. A positive `n_jobs` caps the tasks under way."""
     parcel = _Parcel.pack((function, shared, items))
     left = dict.fromkeys(range(len(items)))
-    fruitless = 0
+    retries = 0
     while left:
-        if (fruitless := fruitless + 1) > _MOST_FRUITLESS_SENDINGS:
+        if (retries := retries + 1) > _MAX_RETRIES:
             raise ContbalError(_WORKERS_DIE)
         backend.effective_n_jobs(-1)  # Waits for a first worker.
         at_once = n_jobs if n_jobs > 0 else len(left)
         with closing(_until_lost(backend, parcel, list(left), at_once)) as finished:
             for position, value in finished:
                 del left[position]
-                fruitless = 0
+                retries = 0
                 yield position, value
 
 
 def inside_worker() -> bool:
     """Tell whether this is itself a Dask task, which would block a worker by waiting for more."""
-    from distributed.utils import thread_state
+    from distributed import get_worker
 
-    return hasattr(thread_state, "execution_state")
+    try:
+        get_worker()
+    except ValueError:
+        return False
+    return True
 
 
 def _until_lost(backend: Any, parcel: "_Parcel", positions: list[int], at_once: int) -> Finished:
     """Send the parcel and run tasks, until all are done or every copy of it has been lost."""
-    from distributed import KilledWorker, as_completed
+    from distributed import Event, KilledWorker, as_completed
 
     client, name, waiting = backend.client, uuid4().hex, iter(positions)
     try:
@@ -74,7 +80,9 @@ def _until_lost(backend: Any, parcel: "_Parcel", positions: list[int], at_once: 
         if some := list(islice(waiting, count)):
             keys = [f"contbal-{name}-{position}" for position in some]
             options = where | backend.submit_kwargs
-            futures = client.map(_run, [sent] * len(some), some, key=keys, **options)
+            futures = client.map(
+                _run, [sent] * len(some), some, [name] * len(some), key=keys, **options
+            )
             running.update(zip(futures, some, strict=True))
             completed.update(futures)
 
@@ -97,6 +105,8 @@ def _until_lost(backend: Any, parcel: "_Parcel", positions: list[int], at_once: 
     except KilledWorker as error:
         raise ContbalError(_WORKERS_DIE) from error
     finally:
+        if running and client.status == "running":
+            Event(name, client).set()
         # The scheduler drops what no client wants. A traceback would keep these alive.
         for future in [*running, sent]:
             future.release()
@@ -168,19 +178,30 @@ class _WorkerTraceback(Exception):
     """Shows where on the worker an error arose."""
 
 
-def _run(parcel: _Parcel, position: int) -> Any:
-    import cloudpickle
-    from distributed import Reschedule, get_worker
+class _Abandonment:
+    """Tells whether the caller has stopped waiting, asking the scheduler only now and then."""
 
-    worker = get_worker()
-    task = worker.state.tasks.get(worker.get_current_task())
+    def __init__(self, name: str) -> None:
+        self._name, self._asked = name, time.monotonic()
+
+    def __call__(self) -> bool:
+        from distributed import Event, get_client
+
+        if time.monotonic() - self._asked < _SECONDS_BETWEEN_POLLS:
+            return False
+        self._asked = time.monotonic()
+        return bool(Event(self._name, get_client()).is_set())
+
+
+def _run(parcel: _Parcel, position: int, name: str) -> Any:
+    import cloudpickle
+
     try:
         function, shared, items = parcel.open()
-        with as_worker(lambda: task is not None and task.state == "cancelled"):
+        with as_worker(_Abandonment(name)):
             return function(shared, items[position])
     except Abandoned:
-        # The scheduler may have changed its mind since, and want the task after all.
-        raise Reschedule from None
+        return None
     except Exception as error:
         text = "\n" + traceback.format_exc()
         try:

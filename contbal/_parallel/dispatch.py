@@ -26,7 +26,7 @@ def run_tasks(
     n_jobs: int | None,
     progress: bool | None,
     label: str,
-    prefer: str = "threads",
+    prefer: str | None = "threads",
 ) -> Iterator[Value]:
     """Yield `function(shared, item)` for each item, in order.
 
@@ -34,6 +34,7 @@ def run_tasks(
     `n_jobs=1` is this thread, whatever the backend; None is what `joblib.parallel_config` says, or
     else every core. With `progress=None` a bar appears in a terminal or a notebook, once the work
     has lasted two seconds. The first error, Ctrl-C or closing the generator stops the other tasks.
+    `prefer` is joblib's hint; None insists on threads.
     """
     check_n_jobs(n_jobs)
     if not len(items):
@@ -54,6 +55,20 @@ def run_tasks(
                 due += 1
 
 
+def run_here(
+    function: Callable[[Shared, Item], Value],
+    shared: Shared,
+    items: Sequence[Item],
+    *,
+    n_jobs: int | None,
+) -> Iterator[Value]:
+    """Run tasks as `run_tasks` does, but on threads whatever the backend, and with no bar.
+
+    This is for work that takes less time than sending its data would.
+    """
+    return run_tasks(function, shared, items, n_jobs=n_jobs, progress=False, label="", prefer=None)
+
+
 def check_n_jobs(n_jobs: object) -> None:
     """Refuse a number of jobs that joblib could not use."""
     if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
@@ -63,7 +78,7 @@ def check_n_jobs(n_jobs: object) -> None:
 
 
 def _start(
-    function: Callable, shared: Any, items: Sequence, n_jobs: int | None, prefer: str
+    function: Callable, shared: Any, items: Sequence, n_jobs: int | None, prefer: str | None
 ) -> Finished:
     if n_jobs != 1 and not current.in_worker:
         backend, jobs = _configured(n_jobs, prefer)
@@ -78,16 +93,17 @@ def _start(
     return _in_this_thread(function, shared, items)
 
 
-def _configured(n_jobs: int | None, prefer: str) -> tuple[Any, int]:
+def _configured(n_jobs: int | None, prefer: str | None) -> tuple[Any, int]:
     """Return the backend and number of jobs, given the user's `joblib.parallel_config`."""
-    from joblib.parallel import get_active_backend, parallel_config
+    from joblib.parallel import ThreadingBackend, get_active_backend, parallel_config
 
     with parallel_config() as config:
-        if config["require"] == "sharedmem":
-            prefer = "threads"
-        elif isinstance(config["prefer"], str):
+        local = prefer is None or config["require"] == "sharedmem"
+        if isinstance(config["prefer"], str):
             prefer = config["prefer"]
-    backend = get_active_backend(prefer=prefer)[0]
+    backend = get_active_backend(prefer="threads" if local else prefer)[0]
+    if local and not (_is(backend, "threading") or _is(backend, "sequential")):
+        backend = ThreadingBackend(nesting_level=backend.nesting_level)
     if n_jobs is None and isinstance(config["n_jobs"], Integral):
         check_n_jobs(n_jobs := int(config["n_jobs"]))
     if n_jobs is None:

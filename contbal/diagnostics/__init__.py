@@ -1,1 +1,1 @@
-"""Numbers that describe a fit: whose effect it is, and how far to trust it."""
+"""The arithmetic behind the methods of results, as functions of a fit. They hand on arrays."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from contbal import inference
 from contbal._typing import Bools, Floats
-from contbal.diagnostics.scan import Scan, as_normal, association, learned, scan_controls
+from contbal.checks.scan import Scan, as_normal, association, learned, scan_controls
 from contbal.formula.sample import Sample
 from contbal.inference import Estimate
 from contbal.nuisance import descriptive
@@ -61,7 +61,7 @@ def non_negativity(sample: Sample, alpha: Floats, dose_mean: Floats, split: Spli
         if len(rows) < min(_FEWEST_IN_CELL, sample.n):
             continue
         cell_alpha, cell_weights = alpha[rows], weights[rows]
-        clusters = None if sample.clusters is None else sample.clusters[rows]
+        clusters = sample.clusters.among(rows)
         for cut, below in cuts.items():
             below = below[rows]
             if _FEWEST_ON_A_SIDE <= below.sum() <= len(rows) - _FEWEST_ON_A_SIDE:

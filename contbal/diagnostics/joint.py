@@ -1,7 +1,6 @@
 """Inference on several estimates at once: Wald statistics and simultaneous critical values."""
 
 import numpy as np
-from scipy import stats
 
 from contbal._typing import Floats
 from contbal.inference import Estimate
@@ -45,8 +44,7 @@ def critical_value(estimate: Estimate, alpha: float, draws: int, rng: np.random.
     """
     se = estimate.se
     varies = se > 0
-    distribution = stats.norm if estimate.df is None else stats.t(estimate.df)
-    pointwise = float(distribution.isf(alpha / 2))
+    pointwise = estimate.critical(alpha)
     if (k := int(varies.sum())) < 2:
         return pointwise
     correlation = estimate.cov[np.ix_(varies, varies)] / np.outer(se[varies], se[varies])
@@ -61,5 +59,5 @@ def critical_value(estimate: Estimate, alpha: float, draws: int, rng: np.random.
     if estimate.df is not None:
         largest /= np.sqrt(rng.chisquare(estimate.df, draws) / estimate.df)
     # The exact value lies between the pointwise one and Šidák's, whatever the correlations.
-    sidak = distribution.isf(-np.expm1(np.log1p(-alpha) / k) / 2)
+    sidak = estimate.distribution.isf(-np.expm1(np.log1p(-alpha) / k) / 2)
     return float(np.clip(np.quantile(largest, 1 - alpha), pointwise, sidak))

@@ -1,31 +1,45 @@
-"""What a population looks like under a weight."""
+"""Whose effect a fit is: what the sample looks like under its weights."""
+
+from collections.abc import Sequence
 
 import numpy as np
 
+from contbal import weighted
 from contbal._typing import Floats
+from contbal.diagnostics.regressions import diagnostic_fit, raw_weights, stratum_weights
+from contbal.fitting import CrossFit, Estimated
+from contbal.formula.sample import Sample
 
 # The last rows of every table of target populations, after the means.
 SUMMARY_ROWS = ("effective sample size", "top decile's share", "outcome variance")
 
 
-def means(values: Floats, weights: Floats) -> Floats:
-    """Return each column's weighted mean over the rows where it is not missing."""
-    return np.array([_mean(column, weights) for column in values.T])
+def describe(fits: Sequence[Estimated], values: Floats) -> Floats:
+    """Return the means of `values` and then `SUMMARY_ROWS`, for the sample and for each fit.
+
+    Every column weights one fitted σ²(D, X). Raw squares would leave it to a few outlying doses.
+    """
+    cross_fits = [fit for fit in fits if isinstance(fit, CrossFit)]
+    best = next(iter([f for f in cross_fits if f.estimand.is_debiased] or cross_fits or fits))
+    variance, weights = diagnostic_fit(best, "variance_by_dose"), best.sample.row_weights
+
+    def column(tilt: Floats, of_variance: Floats) -> list[float]:
+        return [
+            *weighted.means(values, weights * tilt),
+            weighted.effective_size(weights * tilt),
+            top_share(tilt, weights),
+            float(np.average(variance, weights=weights * of_variance)),
+        ]
+
+    ones = np.ones(len(weights))
+    targets = (column(stratum_weights(fit), raw_weights(fit)) for fit in fits)
+    return np.column_stack([column(ones, ones), *targets])
 
 
-def spreads(values: Floats, weights: Floats) -> Floats:
-    """Return each column's weighted standard deviation; NaN for a constant column."""
-    result = np.full(values.shape[1], np.nan)
-    for j, column in enumerate(values.T):
-        if np.fmin.reduce(column) < np.fmax.reduce(column):
-            result[j] = np.sqrt(_mean((column - _mean(column, weights)) ** 2, weights))
-    return result
-
-
-def effective_size(weights: Floats) -> float:
-    """Return Kish's effective sample size, (Σw)² / Σw²."""
-    weights = weights / weights.max()
-    return float(weights.sum() ** 2 / (weights @ weights))
+def shifts(sample: Sample, described: Floats, values: Floats) -> Floats:
+    """Return each fit's distances from the sample's means, in SDs; NaN in `SUMMARY_ROWS`."""
+    spreads = np.append(weighted.spreads(values, sample.row_weights), [np.nan] * len(SUMMARY_ROWS))
+    return (described[:, 1:] - described[:, :1]) / spreads[:, None]
 
 
 def top_share(tilt: Floats, weights: Floats, fraction: float = 0.1) -> float:
@@ -33,10 +47,3 @@ def top_share(tilt: Floats, weights: Floats, fraction: float = 0.1) -> float:
     order = np.argsort(-tilt)
     people, mass = (np.cumsum(np.append(0, w[order])) for w in (weights, weights * tilt))
     return float(np.interp(fraction * people[-1], people, mass) / mass[-1])
-
-
-def _mean(column: Floats, weights: Floats) -> float:
-    seen = ~np.isnan(column)
-    if not seen.all():
-        column, weights = column[seen], weights[seen]
-    return float(weights @ column / weights.sum()) if weights.sum() > 0 else np.nan

@@ -61,9 +61,7 @@ def project(score: Score, sample: Sample, basis: Basis) -> Estimate:
     sums = [_unit_sums(basis, residual, sample) for residual in residuals.T]
     blocks = np.array([[bread @ _dense(s.T @ t) @ bread for t in sums] for s in sums])
     cov = blocks.transpose(2, 0, 3, 1).reshape(params.size, params.size)
-    if (g := sample.n_clusters) is None:
-        return Estimate(params.ravel(), cov)
-    return Estimate(params.ravel(), cov * g / (g - 1), df=g - 1)
+    return Estimate(params.ravel(), cov * sample.clusters.correction, sample.clusters.df)
 
 
 def combine_blocks(
@@ -98,19 +96,17 @@ def weakest_denominator(score: Score, sample: Sample, basis: Floats) -> float:
     return float(denominators(score, sample, (basis @ axes) ** 2)[1].min())
 
 
-def units(codes: Ints, groups: int, clusters: Ints | None) -> Ints:
-    """Return the number of rows, or of clusters, in each group."""
+def distinct(values: Ints, codes: Ints, groups: int) -> Ints:
+    """Return how many distinct whole numbers each group holds."""
     used = codes >= 0
-    if clusters is None:
-        return np.bincount(codes[used], minlength=groups)
-    pairs = np.unique(clusters[used].astype(np.int64) * groups + codes[used])
+    pairs = np.unique(values[used].astype(np.int64) * groups + codes[used])
     return np.bincount(pairs % groups, minlength=groups)
 
 
 def groups_vary(sample: Sample, codes: Ints, groups: int) -> Bools:
     """Tell for each group whether it holds two doses, or every arm."""
     doses = np.unique(sample.treatment, return_inverse=True)[1]
-    return units(codes, groups, doses) >= max(len(sample.arms), 2)
+    return distinct(doses, codes, groups) >= max(len(sample.arms), 2)
 
 
 def basis_varies(sample: Sample, basis: Floats) -> bool:
@@ -135,9 +131,9 @@ def _gram(basis: Basis, weights: Floats) -> Floats:
 
 def _unit_sums(basis: Basis, by_row: Floats, sample: Sample) -> Basis:
     scaled = _scaled(basis, by_row)
-    if sample.clusters is None:
+    if not sample.clusters:
         return scaled
-    return dummies(sample.clusters, sample.n_clusters or 0).T @ scaled
+    return dummies(sample.clusters.of_rows, sample.clusters.count).T @ scaled
 
 
 def _dense(matrix: Basis) -> Floats:

@@ -74,7 +74,7 @@ def assemble(
     targets = {f"the outcome {y_name!r}": y, f"the treatment {d_name!r}": d}
     checks.check_not_determined(targets, design)
     clusters = None if cluster is None else roles.cluster_codes(used[cluster])
-    checks.warn_of_identifiers([used[variable] for variable in controls], clusters)
+    checks.warn_of_identifiers([used[variable] for variable in controls])
     if cluster is not None and clusters is not None:
         notes += roles.describe_lone_rows(cluster.name, clusters)
     sample = Sample(
@@ -90,7 +90,7 @@ def assemble(
         formula=formula,
         weights=None if weights is None else roles.unit_mean(used[weights]),
         weights_name=None if weights is None else weights.name,
-        clusters=clusters,
+        cluster_codes=clusters,
         cluster_name=None if cluster is None else cluster.name,
         arms=levels,
         dropped=dropped,

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from contbal._typing import Floats, Ints
+from contbal._typing import Floats
 from contbal.exceptions import DataError, DataWarning, warn
 from contbal.formula.codes import warn_of_codes
 from contbal.formula.design import Design
@@ -144,39 +144,15 @@ def _same_ranking(controls: Floats, target: Floats) -> np.ndarray:
     return monotone & ~steps[~moves].any(axis=0)
 
 
-def warn_of_identifiers(controls: Sequence[Variable], clusters: Ints | None) -> None:
-    """Warn of controls that seem meant as fixed effects, which cross-fitting cannot absorb."""
+def warn_of_identifiers(controls: Sequence[Variable]) -> None:
+    """Warn of numeric controls that seem meant as fixed effects."""
     for variable in controls:
-        name, values = variable.name, variable.values
-        if variable.levels is None:
-            if _is_numeric_id(variable):
-                warn(
-                    f"the control {name!r} looks like an identifier, but is used as a number. "
-                    "Unlike in fixest, what follows '|' are controls, not fixed effects. For a "
-                    f"dummy for each value, write C({as_written(name)}); otherwise leave it out.",
-                    DataWarning,
-                )
-            continue
-        n_levels = len(variable.levels)
-        instead = (
-            "For fixed effects, subtract the group means from the outcome, the treatment and "
-            "the controls first."
-        )
-        if clusters is not None and n_levels > 1 and _nested(values, clusters):
+        if variable.levels is None and _is_numeric_id(variable):
             warn(
-                f"each level of {name!r} lies within one cluster. Whole clusters are held out, so "
-                "a level's dummy is never fitted where it is needed, and does not adjust for that "
-                f"level. {instead}",
+                f"the control {variable.name!r} looks like an identifier, but is used as a number. "
+                "Unlike in fixest, what follows '|' are controls, not fixed effects. For a dummy "
+                f"for each value, write C({as_written(variable.name)}); otherwise leave it out.",
                 DataWarning,
-                caution=f"The estimate is not adjusted for {name!r}, whose levels lie in clusters.",
-            )
-        elif n_levels >= 20 and len(values) < n_levels * (10 if n_levels > 100 else 3):
-            warn(
-                f"{name!r} has {n_levels:,} levels in {len(values):,} rows, like fixed effects. "
-                "Dummies that are fitted on so few rows each adjust poorly in the rows held out. "
-                f"{instead}",
-                DataWarning,
-                caution=f"{name!r} has too few rows in each level to be fully adjusted for.",
             )
 
 
@@ -202,10 +178,3 @@ def _is_numeric_id(variable: Variable) -> bool:
         return False
     values = variable.values[~variable.missing]
     return bool((values == values.round()).all()) and len(np.unique(values)) >= 10
-
-
-def _nested(codes: Ints, clusters: Ints) -> bool:
-    known = codes >= 0
-    cluster_of = np.zeros(codes.max() + 1, int)
-    cluster_of[codes[known]] = clusters[known]
-    return bool((cluster_of[codes[known]] == clusters[known]).all())

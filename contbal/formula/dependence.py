@@ -42,7 +42,7 @@ def warn_of_dependence(sample: Sample) -> None:
             DataWarning,
             caution=f"{found}, so the standard error may be too small.",
         )
-    elif sample.clusters is None and (found := _describe_groups(sample, doses)):
+    elif not sample.clusters and (found := _describe_groups(sample, doses)):
         warn(
             f"{found}. If it was assigned to whole groups, such as states or schools, pass their "
             "id as cluster=: otherwise the standard error is too small, and a learner can "
@@ -59,8 +59,8 @@ def _count_copies(sample: Sample) -> int:
     if outcome.max() + 1 > (1 - _FEW_COPIES) * sample.n:
         return 0
     cells = _combine(sample.treatment, *sample.controls.T)
-    if sample.clusters is not None:  # Copies within a cluster are allowed for.
-        first = np.unique(_combine(cells, outcome, sample.clusters), return_index=True)[1]
+    if sample.clusters:  # Copies within a cluster are allowed for.
+        first = np.unique(_combine(cells, outcome, sample.clusters.of_rows), return_index=True)[1]
         cells, outcome = cells[first], outcome[first]
     times = np.bincount(_combine(cells, outcome))
     if (copies := len(cells) - len(times)) < _FEW_COPIES * len(cells):

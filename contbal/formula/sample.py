@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from contbal._typing import Floats, Ints
+from contbal.clusters import Clusters
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -24,7 +25,7 @@ class Sample:
         The position of each row among the `n_given` rows of the caller's data.
     weights : ndarray of shape (n,), optional
         Positive sampling weights with mean 1.
-    clusters : ndarray of shape (n,), optional
+    cluster_codes : ndarray of shape (n,), optional
         Codes 0 to G - 1, numbered by first appearance, so that the type of the ids is immaterial.
     arms : tuple of str
         The levels of a treatment that was read as categories; otherwise empty.
@@ -48,7 +49,7 @@ class Sample:
     formula: str | None = None
     weights: Floats | None = None
     weights_name: str | None = None
-    clusters: Ints | None = None
+    cluster_codes: Ints | None = None
     cluster_name: str | None = None
     arms: tuple[str, ...] = ()
     dropped: tuple[tuple[str, int], ...] = ()
@@ -76,9 +77,9 @@ class Sample:
         return tuple(note for note in self.notes if re.search("['\"] counts as 1 and ", note))
 
     @property
-    def n_clusters(self) -> int | None:
-        """The number of clusters, if there are any."""
-        return None if self.clusters is None else int(self.clusters.max()) + 1
+    def clusters(self) -> Clusters:
+        """The independent units: the clusters, or else the rows."""
+        return Clusters(self.n, self.cluster_codes)
 
     @property
     def row_weights(self) -> Floats:

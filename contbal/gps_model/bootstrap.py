@@ -6,6 +6,7 @@ import numpy as np
 
 from contbal._parallel import run_tasks, stop_if_abandoned
 from contbal._typing import Floats, Ints
+from contbal.clusters import Clusters
 from contbal.gps_model.density import Density
 from contbal.gps_model.outcome import Fits, fit_outcome
 from contbal.gps_model.regression import fitted_values
@@ -28,7 +29,7 @@ class Problem:
     functions: Floats
     function_slopes: Floats
     weights: Floats
-    clusters: Ints | None
+    clusters: Clusters
 
 
 def fit_sample(problem: Problem) -> tuple[Fits, Floats]:
@@ -53,12 +54,12 @@ def fit_resamples(
     return Fits.join(list(parts))
 
 
-def counts(n: int, clusters: Ints | None, seed: int, draw: int) -> Ints:
+def counts(clusters: Clusters, seed: int, draw: int) -> Ints:
     """Return how often each row appears in one resample."""
-    units = n if clusters is None else int(clusters.max()) + 1
+    units = clusters.count
     rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(draw,)))
     times = np.bincount(rng.integers(units, size=units), minlength=units)
-    return times if clusters is None else times[clusters]
+    return times[clusters.of_rows]
 
 
 def _fit_batch(problem: Problem, batch: tuple[int, range]) -> Fits:
@@ -66,7 +67,7 @@ def _fit_batch(problem: Problem, batch: tuple[int, range]) -> Fits:
     n = len(problem.dose)
     weights = np.empty((len(draws), n))
     for row, draw in zip(weights, draws, strict=True):
-        np.multiply(counts(n, problem.clusters, seed, draw), problem.weights, out=row)
+        np.multiply(counts(problem.clusters, seed, draw), problem.weights, out=row)
         row /= row.sum()
     targets = problem.density.targets(problem.functions)
     fitted = fitted_values(problem.basis, targets, weights)

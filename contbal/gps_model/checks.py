@@ -3,7 +3,7 @@
 import numpy as np
 
 from contbal._typing import Floats
-from contbal.diagnostics.findings import Finding
+from contbal.checks.evidence import Finding
 from contbal.exceptions import DataWarning, EstimationError, OverlapWarning
 from contbal.formula.sample import Sample
 from contbal.gps_model.density import NO_VARIANCE
@@ -45,9 +45,9 @@ def require_data(sample: Sample, density: str) -> None:
             f"there are {sample.n} rows, too few to bootstrap the {N_TERMS} terms of the GPS's "
             f"outcome model. At least {_ROWS_A_TERM * N_TERMS} are needed."
         )
-    if sample.n_clusters is not None and sample.n_clusters < _FEWEST_CLUSTERS:
+    if sample.clusters and sample.clusters.count < _FEWEST_CLUSTERS:
         raise EstimationError(
-            f"there are {sample.n_clusters} clusters, too few to resample. At least "
+            f"there are {sample.clusters.count} clusters, too few to resample. At least "
             f"{_FEWEST_CLUSTERS} are needed: cluster at a finer level."
         )
 

@@ -2,16 +2,37 @@
 
 import threading
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import numpy as np
 
 from contbal._parallel import stop_if_abandoned
 from contbal._typing import Floats, Ints
+from contbal.clusters import Clusters
 from contbal.learners.columns import Column, prepare
-from contbal.learners.task import Rows
 
 Value = TypeVar("Value")
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """The rows of one fold.
+
+    Attributes
+    ----------
+    train, test : ndarray
+        Positions in the sample. Training rows are ordered by inner fold.
+    inner : tuple of slice
+        The inner folds, as slices of `train`. A cluster lies in just one.
+    clusters : Clusters
+        The units of the training rows.
+    """
+
+    train: Ints
+    test: Ints
+    inner: tuple[slice, ...]
+    clusters: Clusters
 
 
 class _Cache:

@@ -13,7 +13,7 @@ _ROUNDS = 4
 _CENTRES = 160
 # The kernel regression's penalty, for targets and distances whose spread is one.
 _PENALTY = 0.05
-# With fewer rows to an input than this, the metric fits noise, and drops the inputs that hardly count.
+# With fewer rows to an input, the metric fits noise, and drops the inputs that hardly count.
 _ROWS_PER_FREE_INPUT, _LEAST_IMPORTANCE = 200, 0.05
 
 

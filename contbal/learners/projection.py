@@ -1,13 +1,15 @@
 """Project residuals off a basis by weighted least squares, a block of rows at a time."""
 
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 from scipy.linalg import cho_solve
 from scipy.linalg.lapack import dpotrf, dtrtri
 
-from contbal._parallel import run_tasks
+from contbal._parallel import run_here
 from contbal._typing import Floats, Ints
+from contbal.clusters import Clusters
 from contbal.learners.basis import Basis, evaluate
 
 _ROWS_AT_ONCE = 1024
@@ -21,7 +23,7 @@ _SKETCH, _ROWS_PER_FUNCTION_TO_SKETCH = 48, 30
 
 @dataclass(frozen=True, eq=False)
 class Projection:
-    """What least squares leaves of each target, as (m, n). H is a unit's own part of the hat matrix.
+    """What least squares leaves of each target, as (m, n). H is a unit's block of the hat matrix.
 
     Attributes
     ----------
@@ -46,7 +48,7 @@ class _Problem:
     basis: Basis
     root_weights: Floats
     targets: Floats
-    clusters: Ints | None
+    clusters: Clusters
 
     def block(self, part: Ints) -> tuple[Floats, Floats]:
         root = self.root_weights[part]
@@ -57,24 +59,24 @@ def project(
     basis: Basis,
     targets: Floats,
     weights: Floats,
-    clusters: Ints | None,
+    clusters: Clusters,
     *,
     n_jobs: int | None = 1,
 ) -> Projection:
     """Regress each of the (m, n) targets on the basis. A unit is a cluster, or else a row."""
     problem = _Problem(basis, np.sqrt(weights / weights.mean()), targets, clusters)
-    blocks = _blocks(len(weights), clusters)
+    blocks = _blocks(clusters)
     tasks = [blocks[i : i + _BLOCKS_PER_TASK] for i in range(0, len(blocks), _BLOCKS_PER_TASK)]
-    options = {"n_jobs": n_jobs, "progress": False, "label": "Second stage"}
-    sums = sum(run_tasks(_cross_products, problem, tasks, **options))
+    sums = reduce(np.add, run_here(_cross_products, problem, tasks, n_jobs=n_jobs))
     gram, moments = np.split(sums, [len(sums)], axis=1)
     factor = cholesky(gram, gram.diagonal())
     solved = problem, _whitener(factor, len(weights)), cho_solve((factor, True), moments)
     result = np.empty((3 * len(targets) + 1, len(weights)))
-    for task, values in zip(tasks, run_tasks(_residuals, solved, tasks, **options), strict=True):
+    for task, values in zip(tasks, run_here(_residuals, solved, tasks, n_jobs=n_jobs), strict=True):
         result[:, np.concatenate(task)] = values
     result /= problem.root_weights
-    return Projection(*np.split(result[:-1], 3), result[-1] / problem.root_weights)
+    residuals, rescaled, own = np.split(result[:-1], 3)
+    return Projection(residuals, rescaled, own, result[-1] / problem.root_weights)
 
 
 def cholesky(gram: Floats, squares: Floats) -> Floats:
@@ -88,19 +90,17 @@ def cholesky(gram: Floats, squares: Floats) -> Floats:
             raise FloatingPointError("the second stage's basis is not finite")
 
 
-def _blocks(n: int, clusters: Ints | None) -> list[Ints]:
+def _blocks(clusters: Clusters) -> list[Ints]:
     """Cut the rows into blocks that hold whole clusters, each in one run."""
-    cuts = np.arange(_ROWS_AT_ONCE, n, _ROWS_AT_ONCE)
-    if clusters is None:
-        return np.split(np.arange(n), cuts)
-    order = np.argsort(clusters, kind="stable")
-    cuts = np.unique(np.searchsorted(clusters[order], clusters[order[cuts]]))
+    units = clusters.of_rows
+    order = np.argsort(units, kind="stable")
+    cuts = np.unique(np.searchsorted(units[order], units[order[_ROWS_AT_ONCE::_ROWS_AT_ONCE]]))
     return np.split(order, cuts[cuts > 0])
 
 
 def _cross_products(problem: _Problem, blocks: list[Ints]) -> Floats:
     pairs = map(problem.block, blocks)
-    return sum(np.hstack([x @ x.T, x @ targets.T]) for x, targets in pairs)
+    return reduce(np.add, (np.hstack([x @ x.T, x @ targets.T]) for x, targets in pairs))
 
 
 def _residuals(solved: tuple[_Problem, Floats, Floats], blocks: list[Ints]) -> Floats:
@@ -109,8 +109,9 @@ def _residuals(solved: tuple[_Problem, Floats, Floats], blocks: list[Ints]) -> F
     for part in blocks:
         x, targets = problem.block(part)
         residuals = targets - coefficients.T @ x
-        hat = _OwnHat(whitener @ x, None if problem.clusters is None else problem.clusters[part])
-        rescaled, term = residuals.copy(), residuals
+        hat = _OwnHat(whitener @ x, problem.clusters.among(part))
+        term: Floats = residuals
+        rescaled = residuals.copy()
         for order in range(1, _SERIES_TERMS + 1):
             term = hat(term) * (1 - 0.5 / order)
             rescaled += term
@@ -136,9 +137,9 @@ def _whitener(factor: Floats, n: int) -> Floats:
 class _OwnHat:
     """Multiplies by the blocks of the hat matrix that lie within units."""
 
-    def __init__(self, orthonormal: Floats, clusters: Ints | None) -> None:
+    def __init__(self, orthonormal: Floats, clusters: Clusters) -> None:
         self._q = orthonormal
-        self._starts = None if clusters is None else np.unique(clusters, return_index=True)[1]
+        self._starts = np.unique(clusters.of_rows, return_index=True)[1] if clusters else None
         self.leverage = np.einsum("ij,ij->j", orthonormal, orthonormal)
 
     def __call__(self, values: Floats) -> Floats:

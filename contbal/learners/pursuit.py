@@ -47,7 +47,9 @@ def _broken_line(index: Floats, knots: Floats, targets: Floats) -> tuple[Floats,
     left = 1 - right
 
     def totals(of_left: Floats, of_right: Floats) -> Floats:
-        return np.bincount(piece, of_left, k) + np.bincount(piece + 1, of_right, k)
+        return np.asarray(
+            np.bincount(piece, of_left, k) + np.bincount(piece + 1, of_right, k), float
+        )
 
     beside = np.bincount(piece, left * right, k - 1)
     gram = np.diag(totals(left**2, right**2) + 1e-3) + np.diag(beside, 1) + np.diag(beside, -1)

@@ -98,9 +98,7 @@ def _grow_forest(task: Task, x: Floats, target: Floats, leaf: int, trees: int) -
     from sklearn.tree import DecisionTreeRegressor
 
     rng, n = np.random.default_rng(task.seed), len(target)
-    units = np.arange(n) if task.rows.clusters is None else task.rows.clusters
-    _, units = np.unique(units, return_inverse=True)
-    n_units = units.max() + 1
+    units, n_units = task.rows.clusters.of_rows, task.rows.clusters.count
     x = np.ascontiguousarray(x, dtype=np.float32)
     both = np.concatenate([x, task.features.whole.z(task.rows.test).T], dtype=np.float32)
     both = np.ascontiguousarray(both)

@@ -119,7 +119,7 @@ def select(
         for direction in directions:
             new -= direction * ((weights * new) @ direction)
         parts = weights * new * residual
-        parts = parts if clusters is None else np.bincount(clusters, parts)
+        parts = clusters.sums(parts)
         if parts.sum() ** 2 <= _BAR * (parts @ parts):
             continue
         direction = new / np.sqrt((weights * new) @ new)

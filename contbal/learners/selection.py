@@ -7,9 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from contbal._parallel import run_tasks
+from contbal._parallel import run_here
 from contbal._typing import Floats, Ints
-from contbal.learners.basis import Axis, Basis, Family, Kernel
+from contbal.clusters import Clusters
+from contbal.learners.basis import Axis, Basis, Family, Kernel, Surface
 from contbal.learners.projection import cholesky, share_undone
 from contbal.learners.screening import Screen
 
@@ -64,14 +65,14 @@ def select_basis(
     kernels: Sequence[Kernel],
     residuals: Residuals,
     weights: Floats,
-    clusters: Ints | None,
+    clusters: Clusters,
     rows: Ints,
     *,
     n_jobs: int | None = 1,
 ) -> Selection:
     """Search some `rows` for the functions that explain the residuals."""
     n = len(weights)
-    groups = (np.arange(len(rows)) if clusters is None else clusters[rows]) % _GROUPS
+    groups = clusters.among(rows).of_rows % _GROUPS
     order = np.argsort(groups, kind="stable")
     rows = rows[order]
     fit = _Fit(rows, np.vstack(residuals)[:, rows], weights[rows], groups[order])
@@ -87,8 +88,9 @@ def select_basis(
     while True:
         for surface, size in screen.best(fit.residuals()):
             offers.append((surface, min(int(2 * _MARGIN * size) + 10, widest)))
-        tasks, offers = [*bars, *offers], []
-        judged = dict(run_tasks(_judge, fit, tasks, n_jobs=n_jobs, progress=False, label=""))
+        tasks: list[_Trial | tuple[Surface | Kernel, int]] = [*bars, *offers]
+        offers = []
+        judged = dict(run_here(_judge, fit, tasks, n_jobs=n_jobs))
         for trial in judged:
             bars.setdefault(trial, _KERNEL_BAR if isinstance(trial.family, Kernel) else screen.bar)
         passed = [trial for trial, bar in bars.items() if judged[trial].z > bar]
@@ -121,7 +123,7 @@ class _Trial:
 
 
 class _Evidence(NamedTuple):
-    """The larger of a family's two z-statistics, the one for the product, and its size and worth."""
+    """The larger of a family's two z-statistics, the product's, and its size and worth."""
 
     z: float
     shift: float
@@ -198,7 +200,7 @@ class _Fit:
         return float(np.max(np.abs(shift) / np.sqrt(variance)))
 
     def add(self, trial: _Trial, count: int) -> float:
-        """Take in a family's first functions; return the shift's z-statistic for the finest half."""
+        """Take in a family's first functions; return the shift's z for their finest half."""
         cross, factor, scores = self._orthogonalized(trial)
         count = min(count, len(factor))
         above = np.zeros((len(self._factor), count))

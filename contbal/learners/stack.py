@@ -4,7 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from contbal._typing import Floats, Ints
+from contbal._typing import Floats
+from contbal.clusters import Clusters
 from contbal.learners.families import FAMILIES
 from contbal.learners.smooth import fit_smooth
 from contbal.learners.task import Fit, Task
@@ -66,9 +67,7 @@ def _stack(task: Task) -> Fit:
     return Fit(family.mean(index.test), lambda: family.mean(index.train), members)
 
 
-def t_statistic(gain: Floats, clusters: Ints | None) -> float:
+def t_statistic(gain: Floats, clusters: Clusters) -> float:
     """Return how many standard errors the rows' gains lie above zero."""
-    if clusters is not None:
-        codes = np.unique(clusters, return_inverse=True)[1]
-        gain = np.bincount(codes, gain).astype(float)
+    gain = clusters.sums(gain)
     return float(gain.sum() / (np.sqrt(len(gain)) * gain.std() + 1e-9))

@@ -3,34 +3,12 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Literal
+from typing import Literal
 
-from contbal._typing import Floats, Ints
-
-if TYPE_CHECKING:
-    from contbal.learners.features import FoldFeatures
+from contbal._typing import Floats
+from contbal.learners.features import FoldFeatures, Rows
 
 Kind = Literal["mean", "probability", "variance"]
-
-
-@dataclass(frozen=True, eq=False)
-class Rows:
-    """The rows of one fold.
-
-    Attributes
-    ----------
-    train, test : ndarray
-        Positions in the sample. Training rows are ordered by inner fold.
-    inner : tuple of slice
-        The inner folds, as slices of `train`. A cluster lies in just one.
-    clusters : ndarray, optional
-        The cluster of each training row.
-    """
-
-    train: Ints
-    test: Ints
-    inner: tuple[slice, ...]
-    clusters: Ints | None = None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -50,7 +28,7 @@ class Task:
     """
 
     name: str
-    features: "FoldFeatures"
+    features: FoldFeatures
     target: Floats
     weights: Floats | None
     kind: Kind

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from contbal._typing import Floats, Ints
+from contbal.clusters import Clusters
 from contbal.learners.columns import CLIP_LIMIT
 from contbal.learners.features import FoldFeatures
 from contbal.learners.task import Task
@@ -121,7 +122,7 @@ def search(
     ]
     found = [(term, bar) for term, bar in found if term not in held]
     clusters = features.rows.clusters
-    if clusters is not None:
+    if clusters:
         found = [(t, bar) for t, bar in found if _by_cluster(t, features, scores, clusters) > bar]
     return [term for term, _ in found]
 
@@ -202,8 +203,8 @@ def _tame(features: FoldFeatures) -> Floats:
     return np.concatenate([z, z**2 - 1])
 
 
-def _by_cluster(term: Term, features: FoldFeatures, residual: Floats, clusters: Ints) -> float:
+def _by_cluster(term: Term, features: FoldFeatures, residual: Floats, clusters: Clusters) -> float:
     """Return the term's evidence when only whole clusters are independent."""
     values = term.values(features, slice(features.n_train))
-    sums = np.array([np.bincount(clusters, column * residual) for column in values])
+    sums = clusters.sums((values * residual).T).T
     return float((np.cumsum(_t_squared(sums.sum(axis=1), (sums**2).sum(axis=1)) - 3) + 3).max())

@@ -1,6 +1,6 @@
 """The options of `fit` and `compare`."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -11,8 +11,6 @@ from contbal._arguments import is_whole
 from contbal._typing import Seed
 from contbal.estimands import ESTIMANDS
 from contbal.exceptions import OptionError, check_choice, did_you_mean
-from contbal.nuisance.crossfit import Split
-from contbal.results.dml import Settings
 
 MODEL_OPTIONS = ("weights", "cluster", "missing")
 FIT_OPTIONS = (
@@ -41,19 +39,10 @@ class FitOptions:
     n_jobs: int | None
     progress: bool | None
 
-    def settings(
-        self, splits: Sequence[Split], learners: dict[str, str], floor: float | None
-    ) -> Settings:
-        """Return what a result remembers of how it was made."""
-        return Settings(
-            learners=learners,
-            folds=int(splits[0].labels.max()) + 1,
-            own_folds=not is_whole(self.folds, 2),
-            repeats=len(splits),
-            seed=self.seed,
-            split_seeds=tuple(split.seed for split in splits),
-            variance_floor=floor,
-        )
+    @property
+    def has_own_folds(self) -> bool:
+        """Whether `folds` gives each row's label."""
+        return not is_whole(self.folds, 2)
 
 
 def refuse_unknown(given: Mapping[str, Any], known: Iterable[str]) -> None:

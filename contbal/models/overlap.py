@@ -1,13 +1,19 @@
 """Contrasts between the arms of a treatment, under overlap weights."""
 
+from collections.abc import Mapping
 from typing import Any
 
+import pandas as pd
+
 from contbal._typing import Seed
-from contbal.exceptions import check_choice
+from contbal.checks.evidence import give_warnings
+from contbal.estimands import ARM_ESTIMANDS, TWO_ARM_ESTIMANDS, Estimand
+from contbal.exceptions import OptionError, check_choice
 from contbal.formula.memory import within_memory
-from contbal.models import arm_stages, options
+from contbal.models import options, pipeline
 from contbal.models.base import Model
-from contbal.results.overlap.results import OverlapResults
+from contbal.models.splits import check_arm_sizes
+from contbal.results.overlap import OverlapResults
 
 
 class Overlap(Model):
@@ -108,9 +114,10 @@ class Overlap(Model):
 
         Parameters
         ----------
-        estimand : {"homoskedastic", "general"}
+        estimand : {"homoskedastic", "general", "adaptive"}
             The weight of a stratum: Li and Li's 1 / Σ(1 / e_j), or Crump, Hotz, Imbens and
-            Mitnik's 1 / Σ(σ_j² / e_j), which also favours units with a precise outcome.
+            Mitnik's 1 / Σ(σ_j² / e_j), which also favours units with a precise outcome. With two
+            arms, "adaptive" favours those as far as the data support it.
         learner : str, estimator or dict, default "auto"
             As in `WADE.fit`. With three or more arms, a dict's keys are "treatment_mean" (the
             propensities, for which a classifier will do), "response" and "variance".
@@ -135,10 +142,27 @@ class Overlap(Model):
         ['raised - low']
         """
         options.refuse_unknown(misspelt, options.FIT_OPTIONS)
-        check_choice(estimand, arm_stages.NEEDS, "overlap estimand")
+        check_choice(estimand, TWO_ARM_ESTIMANDS | ARM_ESTIMANDS, "overlap estimand")
         seed = options.read_seed(rng)
         given = options.FitOptions(
             learner, folds, repeats, seed, variance_floor, nuisance, n_jobs, progress
         )
         with within_memory():
-            return arm_stages.fit(self, estimand, given)
+            check_arm_sizes(self._sample)
+        chosen = {estimand: self._record(estimand, nuisance)}
+        fit, found = pipeline.prepare(self._sample, self._source, chosen, given)[estimand]()
+        give_warnings(found)
+        return OverlapResults(model=self, _fit=fit)
+
+    def _record(self, estimand: str, nuisance: Any) -> Estimand:
+        """Two arms have the nuisances of a dose, unless the user's own come by arm."""
+        given = nuisance if isinstance(nuisance, pd.DataFrame | Mapping) else ()
+        by_arm = len(self._sample.arms) > 2 or any("[" in str(name) for name in given)
+        if not by_arm and estimand in TWO_ARM_ESTIMANDS:
+            return TWO_ARM_ESTIMANDS[estimand]
+        if estimand not in ARM_ESTIMANDS:
+            raise OptionError(
+                f'the "{estimand}" estimand is for two arms, with the nuisances that a dose has. '
+                'Choose "homoskedastic" or "general", or keep only two arms.'
+            )
+        return ARM_ESTIMANDS[estimand]

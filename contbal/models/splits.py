@@ -46,7 +46,7 @@ def read_splits(
     strata = folding.strata(sample)
     splits = []
     for _ in range(repeats):
-        labels = folding.assign(sample.n, folds, rng, sample.clusters, strata)
+        labels = sample.clusters.folds(folds, rng, strata)
         _check_training_rows(sample, labels)
         splits.append(Split(labels, int(rng.integers(2**31))))
     return splits
@@ -77,8 +77,8 @@ def check_arms_in_folds(sample: Sample, splits: Sequence[Split]) -> None:
 def _too_small(sample: Sample, j: int, remedy: str) -> DataError:
     inside = sample.treatment == j
     size = f"rows: {inside.sum():,}"
-    if sample.clusters is not None:
-        size += f"; clusters: {len(np.unique(sample.clusters[inside])):,}"
+    if sample.clusters:
+        size += f"; clusters: {sample.clusters.among(inside).count:,}"
     return DataError(
         f"the arm {sample.arms[j]!r} of {sample.treatment_name!r} is too small to cross-fit "
         f"({size}). Every fold must leave {_FEWEST_OF_AN_ARM} of its rows to learn from. " + remedy
@@ -99,9 +99,7 @@ def _own_folds(sample: Sample, source: Source, folds: Any) -> Ints:
     labels, values = pd.factorize(aligned)
     if (labels < 0).any() or len(values) < 2:
         raise OptionError("`folds` must give every row a label, and use at least two labels.")
-    if sample.clusters is not None and (
-        len(np.unique(sample.clusters.astype(np.int64) * len(values) + labels)) != sample.n_clusters
-    ):
+    if not sample.clusters.lie_within(labels):
         raise OptionError(
             "`folds` splits a cluster, whose rows would then help to predict each other. Give "
             "each cluster one label, or give `folds` as a number."
@@ -111,9 +109,7 @@ def _own_folds(sample: Sample, source: Source, folds: Any) -> Ints:
 
 
 def _check_enough(sample: Sample, folds: int) -> None:
-    units, count = (
-        ("rows", sample.n) if sample.n_clusters is None else ("clusters", sample.n_clusters)
-    )
+    units, count = sample.clusters.noun, sample.clusters.count
     if count < folds:
         raise DataError(
             f"there are {count} {units}, too few for {folds} folds. Use fewer folds, or more "

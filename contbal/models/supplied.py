@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from contbal._typing import Bools, Floats
-from contbal.estimands import ESTIMANDS
+from contbal.estimands import Dose
 from contbal.exceptions import DataError, DataWarning, OptionError, check_choice, warn
 from contbal.formula import Sample, Source
 from contbal.nuisance.values import arm_columns
@@ -47,23 +47,23 @@ def read_predictions(source: Source, nuisance: Any, names: Iterable[str]) -> dic
     return predictions
 
 
-def for_dose(own: dict[str, Floats], estimands: list[str], floor: float | None) -> Supplied:
+def for_dose(
+    own: dict[str, Floats], estimands: Mapping[str, Dose], floor: float | None
+) -> Supplied:
     """Return the user's predictions by regression. They get no floor but one that is asked for."""
     own, on_floor = _floored(own, ["variance"], floor)
     _check_positive(own, ["variance", "treatment_variance"])
-    keys = {
-        name: {ESTIMANDS[estimand].regressions.get(name, name) for estimand in estimands}
-        for name in own
-    }
-    ambiguous = [name for name in own if len(keys[name]) > 1]
-    if ambiguous and "general" in estimands:
+    keys = {name: {e.regressions.get(name, name) for e in estimands.values()} for name in own}
+    by_dose = [name for name, estimand in estimands.items() if estimand.noise_by_dose]
+    if by_dose and (ambiguous := [name for name in own if len(keys[name]) > 1]):
         warn(
-            f'"general" needs other predictions of {", ".join(ambiguous)} than the other estimands '
-            "do (means weighted by precision, and a variance that depends on the dose), but yours "
-            'are used for all. Unless the noise is free of the dose, fit "general" separately.',
+            f'"{by_dose[0]}" needs other predictions of {", ".join(ambiguous)} than the other '
+            "estimands do (means weighted by precision, and a variance that depends on the dose), "
+            "but yours are used for all. Unless the noise is free of the dose, fit "
+            f'"{by_dose[0]}" separately.',
             DataWarning,
         )
-    if estimands != ["general"]:
+    if len(by_dose) < len(estimands):
         # Later regressions start from the plain means.
         keys = {name: of | {name} for name, of in keys.items()}
     return (

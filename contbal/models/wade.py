@@ -4,23 +4,20 @@ from collections.abc import Iterable
 from typing import Any
 
 from contbal._typing import Seed
-from contbal.diagnostics import findings
+from contbal.checks.evidence import Finding, give_warnings
+from contbal.diagnostics import own_weights
+from contbal.diagnostics.comparison import Compared
 from contbal.estimands import ESTIMANDS
-from contbal.exceptions import (
-    DataWarning,
-    EstimationError,
-    OptionError,
-    check_choice,
-)
-from contbal.formula.memory import within_memory
+from contbal.exceptions import DataWarning, EstimationError, OptionError, check_choice
+from contbal.fitting import Estimated
 from contbal.gps_model.checks import has_density
-from contbal.models import dose_stages, options
+from contbal.gps_model.fit import fit_gps
+from contbal.models import options, pipeline
 from contbal.models.base import Model
-from contbal.models.gps import fit_gps
-from contbal.results.base import Results
-from contbal.results.comparison.results import Comparison
-from contbal.results.own_weights.results import WeightsCheck, evaluate_weights, read_weight
-from contbal.results.wade.results import WADEResults
+from contbal.models.own_weight import read_weight
+from contbal.results.comparison import Comparison
+from contbal.results.own_weights import WeightsCheck
+from contbal.results.wade import WADEResults
 
 
 class WADE(Model):
@@ -112,8 +109,9 @@ class WADE(Model):
 
         Parameters
         ----------
-        estimand : {"homoskedastic", "covariate", "covariate-robust", "general", "within"}
-            Whose slopes are averaged. The default is the partially linear coefficient.
+        estimand : str, default "homoskedastic"
+            Whose slopes are averaged: "homoskedastic" (the partially linear coefficient),
+            "adaptive", "covariate", "covariate-robust", "general" or "within".
         learner : str, estimator or dict, default "auto"
             "auto", "linear", "lightgbm", "forest", a scikit-learn estimator, or a dict of these
             by nuisance name, in which any that is left out is "auto".
@@ -124,9 +122,8 @@ class WADE(Model):
         rng : int or numpy.random.Generator, default 0
             The seed of the splits and learners.
         variance_floor : float, optional
-            The least fitted variance of the outcome, in its squared units. By default it is 5%
-            of the mean squared residual for "forest", and 0.1% for other learners, whose
-            variances are cushioned first. Rows on the floor are not debiased.
+            The least fitted variance of the outcome, in its squared units. By default it is the
+            mean squared residual over ten times the rows. Rows on the floor are not debiased.
         nuisance : DataFrame, optional
             Your own out-of-fold predictions, in columns named "treatment_mean", "outcome_mean",
             "response", "variance", "treatment_variance" or "slope". What it lacks is fitted.
@@ -154,8 +151,10 @@ class WADE(Model):
         given = options.FitOptions(
             learner, folds, repeats, seed, variance_floor, nuisance, n_jobs, progress
         )
-        with within_memory():
-            return dose_stages.fit(self, estimand, given)
+        chosen = {estimand: ESTIMANDS[estimand]}
+        fit, found = pipeline.prepare(self._sample, self._source, chosen, given)[estimand]()
+        give_warnings(found)
+        return WADEResults(model=self, _fit=fit)
 
     def compare(
         self,
@@ -199,31 +198,38 @@ class WADE(Model):
         options.refuse_unknown(misspelt, options.FIT_OPTIONS)
         names = options.read_estimands(estimands)
         seed = options.read_seed(rng)
-        dml = [name for name in names if name in ESTIMANDS]
         given = options.FitOptions(
             learner, folds, repeats, seed, variance_floor, nuisance, n_jobs, progress
         )
-        with within_memory():
-            fitted = dose_stages.fit_nuisances(self, dml, given)
-        fits: dict[str, Results] = {}
+        return Comparison(
+            model=self, _fit=self._compare(names, given, by_default=estimands is None)
+        )
+
+    def _compare(
+        self, names: list[str], given: options.FitOptions, *, by_default: bool
+    ) -> Compared:
+        chosen = {name: ESTIMANDS[name] for name in names if name in ESTIMANDS}
+        solvers = pipeline.prepare(self._sample, self._source, chosen, given)
+        fits: dict[str, Estimated] = {}
         failures, found = {}, []
         for name in names:
             try:
-                if name == "gps":
-                    of_fit: list[findings.Finding] = []
-                    fits[name] = fit_gps(self, seed=seed, n_jobs=n_jobs, progress=progress)
+                if name in solvers:
+                    fits[name], of_fit = solvers[name]()
+                    found += of_fit
                 else:
-                    fits[name], of_fit = dose_stages.solve(self, name, *fitted[name])
+                    fits[name] = fit_gps(
+                        self._sample, seed=given.seed, n_jobs=given.n_jobs, progress=given.progress
+                    )[0]
             except EstimationError as error:
                 failures[name] = f"{name!r} is left out: {error}"
                 # Nobody who has a binary treatment expects a density of it, unless they ask.
-                expected = name == "gps" and estimands is None and not has_density(self._sample)
-                of_fit = [] if expected else [findings.Finding(failures[name], DataWarning)]
-            found += of_fit
+                if name in solvers or not by_default or has_density(self._sample):
+                    found.append(Finding(failures[name], DataWarning))
         if not fits:
             raise EstimationError(" ".join(failures.values()))
-        findings.give_warnings(found)
-        return Comparison(model=self, _fits=fits, _failures=failures)
+        give_warnings(found)
+        return Compared(fits, failures)
 
     def evaluate_weights(self, alpha: Any, **fit_options: Any) -> WeightsCheck:
         """Check a balancing weight of your own, and set it beside the optimal ones.
@@ -241,5 +247,6 @@ class WADE(Model):
         See `WeightsCheck`.
         """
         options.refuse_unknown(fit_options, options.FIT_OPTIONS)
-        values = read_weight(self, alpha)
-        return evaluate_weights(self.compare(["homoskedastic", "general"], **fit_options), values)
+        values = read_weight(self._sample, self._source, alpha)
+        compared = self.compare(["homoskedastic", "general"], **fit_options)._fit
+        return WeightsCheck(model=self, _fit=own_weights.evaluate(compared, values))

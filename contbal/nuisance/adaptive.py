@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from contbal._typing import Floats, Ints
+from contbal._typing import Floats
+from contbal.clusters import Clusters
 from contbal.learners.task import Fit
 
 # The powers of the fitted weights that are tried: 0 is a constant, and 1 leaves them as they are.
@@ -10,7 +11,7 @@ _POWERS = np.linspace(0, 1, 9)
 
 
 def shrunk_toward_constant(
-    variance: Fit, v: Floats, r: Floats, sampling: Floats | None, clusters: Ints | None
+    variance: Fit, v: Floats, r: Floats, sampling: Floats | None, clusters: Clusters
 ) -> Fit:
     """Return the power of `variance` whose inverse gives the least sandwich variance.
 
@@ -18,16 +19,12 @@ def shrunk_toward_constant(
     result is scaled so that every fold has about the same mean weight.
     """
     sampling = np.ones(len(v)) if sampling is None else sampling
-    relative = variance.rescaled(0.0, 1 / np.median(variance.train))
+    relative = variance.rescaled(0.0, 1 / float(np.median(variance.train)))
 
     def influence(power: float) -> Floats:
         alpha = sampling * v * relative.train**-power
         scores = alpha * (r - v * (alpha @ r) / (alpha @ v)) / (alpha @ v)
-        return (
-            scores
-            if clusters is None
-            else np.bincount(np.unique(clusters, return_inverse=True)[1], scores)
-        )
+        return clusters.sums(scores)
 
     squares = np.array([influence(power) ** 2 for power in _POWERS])
     gains = (squares[0] - squares) / (squares[0].sum() or 1.0)

@@ -11,15 +11,14 @@ from scipy.special import logit, softmax
 
 from contbal._typing import Bools, Floats
 from contbal.exceptions import EstimationError
-from contbal.learners.features import Features, FoldFeatures
-from contbal.learners.task import Fit, Rows
+from contbal.learners.features import Features, FoldFeatures, Rows
+from contbal.learners.task import Fit
 from contbal.nuisance import noise
 from contbal.nuisance.calibration import calibrated
 from contbal.nuisance.crossfit import mean_shares
 from contbal.nuisance.fold_fit import FoldFit, Plan, is_binary
 from contbal.nuisance.folds import Fold
-from contbal.nuisance.values import arm_column, own_arm
-from contbal.scores import tilt
+from contbal.nuisance.values import arm_column, nuisance_of, own_arm, tilt
 
 ARM_NUISANCES = ("treatment_mean", "response", "variance")
 
@@ -46,7 +45,7 @@ class ArmRegressions(FoldFit):
 
     def __getitem__(self, regression: str) -> Fit:
         if regression not in self._fits and regression not in self.plan.supplied:
-            nuisance = regression.partition("[")[0]
+            nuisance = nuisance_of(regression)
             for arm, fit in zip(self._arms, getattr(self, nuisance)(), strict=True):
                 if arm_column(nuisance, arm) not in self.plan.supplied:
                     self._fits[arm_column(nuisance, arm)] = fit
@@ -104,8 +103,13 @@ class ArmRegressions(FoldFit):
                 scale = self._response_and_scale[1]
             else:
                 scale = self.regress_scale("variance", r, **options)
-            regress = partial(self.regress, "variance", kind="variance", **options)
-            fits = self._by_arm(noise.variance_from(scale, r, lambda t, b: regress(t, baseline=b)))
+
+            def regress(target: Floats, baseline: Any) -> Fit:
+                return self.regress(
+                    "variance", target, kind="variance", baseline=baseline, **options
+                )
+
+            fits = self._by_arm(noise.variance_from(scale, r, regress))
         else:
             fits = [self._among(rows, "variance", r**2, kind="variance") for rows in self._inside]
         if method.calibrated:
@@ -191,7 +195,7 @@ class ArmRegressions(FoldFit):
             train=rows.train[chosen],
             test=np.append(rows.test, rows.train[~chosen]),
             inner=tuple(slice(end - size, end) for size, end in zip(sizes, ends, strict=True)),
-            clusters=None if rows.clusters is None else rows.clusters[chosen],
+            clusters=rows.clusters.among(chosen),
         )
         regress = part.regress_variable if as_given and is_binary(target) else part.regress
         fit = regress(

@@ -6,7 +6,7 @@ weight of a row has mean 2ω − ω²σ², which is negative where the fit is be
 
 import numpy as np
 
-from contbal._typing import Floats
+from contbal._typing import Bools, Floats
 from contbal.learners.task import Fit
 
 # A level of the variance rests on at least this many times √n rows.
@@ -14,7 +14,7 @@ _ROWS_PER_LEVEL = 2
 
 
 def calibrated(
-    fit: Fit, squares: Floats, weights: Floats | None, rows: slice | Floats = slice(None)
+    fit: Fit, squares: Floats, weights: Floats | None, rows: slice | Bools = slice(None)
 ) -> Fit:
     """Keep the order of a fit's predictions, and take their sizes from the `squares` themselves.
 

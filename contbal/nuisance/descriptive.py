@@ -5,7 +5,7 @@ made of other folds' residuals would carry a row's outcome back into its own pre
 """
 
 import hashlib
-from dataclasses import replace
+from collections.abc import Mapping
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -17,7 +17,7 @@ from contbal.nuisance.arms import ARM_NUISANCES, ArmRegressions
 from contbal.nuisance.choice import AUTO, choose
 from contbal.nuisance.crossfit import Split, crossfit
 from contbal.nuisance.fold_fit import FoldFit, Plan
-from contbal.nuisance.folds import assign, strata
+from contbal.nuisance.folds import strata
 from contbal.nuisance.regressions import Regressions
 from contbal.nuisance.values import Arms, Nuisance, arm_columns, own_arm
 
@@ -57,7 +57,7 @@ def regression(sample: Sample, name: str, split: Split) -> Floats:
         if by_arm:
             plan = Plan(sample, choose("auto", group), tuple(arm_columns(sample, group)))
         else:
-            plan = Plan(replace(sample, arms=()), choose("auto"), group)
+            plan = Plan(sample, choose("auto"), group)
         fitted = _crossfit(ArmRegressions if by_arm else Regressions, plan, split)
         held = latest[group] = key.digest(), fitted
     if not by_arm:
@@ -67,13 +67,13 @@ def regression(sample: Sample, name: str, split: Split) -> Floats:
     return own_arm(values, sample.arm_codes)
 
 
-def arm_means(sample: Sample, propensity: Floats, split: Split) -> Nuisance:
-    """Return out-of-fold predictions of the outcome under each of two arms."""
+def arm_means(sample: Sample, propensity: Floats, split: Split) -> Mapping[str, Floats]:
+    """Return out-of-fold predictions of the outcome under each of two arms, by column."""
     e = np.clip(propensity, 1e-3, 1 - 1e-3)
     supplied = dict(zip(arm_columns(sample, ["treatment_mean"]), (1 - e, e), strict=True))
     wanted = tuple(arm_columns(sample, ["response"]))
     plan = Plan(sample, choose("auto", ARM_NUISANCES), wanted, supplied)
-    return _crossfit(ArmRegressions, plan, split)
+    return _crossfit(ArmRegressions, plan, split).predictions
 
 
 def on_controls(sample: Sample, target: Floats, split: Split, *, square: bool = False) -> Floats:
@@ -87,9 +87,9 @@ def descriptive_split(sample: Sample, seed: int, folds: Ints | None = None) -> S
     """Return a fit's own folds merged into a few, or else new ones."""
     rng = np.random.default_rng(seed)
     learners_seed = int(rng.integers(2**30))
-    k = min(2 if sample.n > _MANY_ROWS else 5, sample.n_clusters or sample.n)
+    k = min(2 if sample.n > _MANY_ROWS else 5, sample.clusters.count)
     if folds is None:
-        folds = assign(sample.n, k, rng, sample.clusters, strata(sample))
+        folds = sample.clusters.folds(k, rng, strata(sample))
     return Split((folds % k).astype(np.int32), learners_seed)
 
 

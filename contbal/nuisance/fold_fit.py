@@ -141,7 +141,7 @@ class FoldFit:
         return Fit(checked(fit.test), lambda: checked(fit.train), fit.members)
 
     def with_sampling(self, weights: Floats | None) -> Floats | None:
-        """Return `weights` times the sampling weights, with mean one; None stands for equal ones."""
+        """Return `weights` times the sampling weights, with mean one; None stands for equal."""
         if weights is None:
             return self.weights
         weights = weights if self.weights is None else weights * self.weights
@@ -182,7 +182,7 @@ class FoldFit:
     def improved(
         self, fit: Fit, rival: Fit, target: Floats, weights: Floats, *, bar: float = 0
     ) -> Fit:
-        """Move a fit toward a rival by least squares, less far the nearer its gain's t is to `bar`."""
+        """Move a fit toward a rival by least squares, the less the nearer its t is to `bar`."""
         weights = weights if self.weights is None else weights * self.weights
         errors, gap = target - fit.train, rival.train - fit.train
         share = float(np.clip((weights * gap) @ errors / (weights @ gap**2 or 1.0), 0, 1))

@@ -6,7 +6,7 @@ import numpy as np
 
 from contbal._typing import Ints
 from contbal.formula.sample import Sample
-from contbal.learners.task import Rows
+from contbal.learners.features import Rows
 
 # A treatment with at most this many values is spread evenly over the folds.
 _FEW_VALUES = 10
@@ -40,27 +40,6 @@ def strata(sample: Sample) -> Ints | None:
     return np.argsort(np.argsort(first))[codes]
 
 
-def assign(
-    n: int, k: int, rng: np.random.Generator, clusters: Ints | None, strata: Ints | None = None
-) -> Ints:
-    """Return a random fold label from 0 to k − 1 for each of n rows."""
-    if clusters is not None:
-        _, codes = np.unique(clusters, return_inverse=True)
-        # A cluster counts under the rarest value in it, so that a few treated ones are spread.
-        rarest = None
-        if strata is not None:
-            rank = np.argsort(np.argsort(np.bincount(strata), kind="stable"))
-            rarest = np.full(codes.max() + 1, len(rank))
-            np.minimum.at(rarest, codes, rank[strata])
-        return assign(int(codes.max()) + 1, k, rng, None, rarest)[codes]
-    order = rng.permutation(n)
-    if strata is not None:
-        order = order[np.argsort(strata[order], kind="stable")]
-    labels = np.empty(n, dtype=np.int32)
-    labels[order] = np.arange(n) % k
-    return labels
-
-
 def split_rows(sample: Sample, fold: Fold, *, thin: bool) -> Rows:
     """Return a fold's test rows and its training rows, the latter divided for inner validation.
 
@@ -77,16 +56,14 @@ def split_rows(sample: Sample, fold: Fold, *, thin: bool) -> Rows:
     )
     if thin and len(train) > keep:
         train = np.sort(rng.choice(train, keep, replace=False))
-    clusters = None if sample.clusters is None else sample.clusters[train]
     by_value = strata(sample)
-    inner = assign(
-        len(train), _INNER_FOLDS, rng, clusters, None if by_value is None else by_value[train]
-    )
+    of_train = None if by_value is None else by_value[train]
+    inner = sample.clusters.among(train).folds(_INNER_FOLDS, rng, of_train)
     order = np.argsort(inner, kind="stable")
     ends = np.cumsum(np.bincount(inner))
     return Rows(
         train=train[order],
         test=np.flatnonzero(held_out),
         inner=tuple(slice(int(a), int(b)) for a, b in zip([0, *ends], ends, strict=False)),
-        clusters=None if clusters is None else clusters[order],
+        clusters=sample.clusters.among(train[order]),
     )

@@ -23,7 +23,10 @@ _MOST_UNCERTAINTY = 1.0
 
 
 class Refined(NamedTuple):
-    """One split's predictions after the second stage, and the basis's size and whether it sufficed."""
+    """One split's predictions after the second stage, with the size of its basis.
+
+    `crowded` says that a limit on that size left some bias unanswered.
+    """
 
     nuisance: Nuisance
     functions: int
@@ -92,10 +95,10 @@ class SecondStage:
             new |= self._rescaled_variances(nuisance, ["variance"], noise[0], r, weights)
         return _refined(nuisance, new, basis, crowded)
 
-    def of_arms(self, nuisance: Nuisance, seed: int, tilt: Floats) -> Refined:
-        """Add to each arm's mean a projection of its residual over its propensity, under `tilt`."""
+    def of_arms(self, nuisance: Nuisance, seed: int) -> Refined:
+        """Add to each arm's mean a tilted projection of its residual over its propensity."""
         sample, arms = self.sample, Arms.read(self.sample, nuisance)
-        weights, means = sample.row_weights * tilt, arms.means.T
+        weights, means = sample.row_weights * arms.tilt, arms.means.T
         inverse = (sample.arm_codes == np.arange(len(means))[:, None]) / arms.propensities.T
         centred = means - means.mean(axis=1, keepdims=True)
         residuals = Residuals(inverse * (sample.outcome - means), inverse - 1, centred)
@@ -132,8 +135,7 @@ class SecondStage:
         return project(basis, targets, weights, self.sample.clusters, n_jobs=self.n_jobs)
 
     def _spread(self, scores: Floats) -> float:
-        sums = scores if self.sample.clusters is None else np.bincount(self.sample.clusters, scores)
-        return float(np.linalg.norm(sums)) or 1.0
+        return float(np.linalg.norm(self.sample.clusters.sums(scores))) or 1.0
 
     def _rescaled_variances(
         self, nuisance: Nuisance, names: list[str], before: Floats, after: Floats, weights: Floats

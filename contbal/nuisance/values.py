@@ -61,6 +61,16 @@ class Arms:
     # The rows whose own arm's variance sits on its floor.
     on_floor: Bools | bool = False
 
+    @property
+    def variances_or_ones(self) -> Floats:
+        """The variances, which under homoskedasticity are ones."""
+        return np.ones_like(self.propensities) if self.variances is None else self.variances
+
+    @property
+    def tilt(self) -> Floats:
+        """The weight h of each row's stratum."""
+        return tilt(self.propensities, self.variances)
+
     @classmethod
     def read(cls, sample: Sample, nuisance: Nuisance) -> "Arms":
         """Gather one split's columns."""
@@ -71,8 +81,18 @@ class Arms:
         general = arm_column("variance", sample.arms[0]) in nuisance
         variances = matrix("variance") if general else None
         return cls(
-            matrix("treatment_mean"), matrix("response"), variances, on_own_floor(sample, nuisance)
+            matrix("treatment_mean"), matrix("response"), variances, _on_own_floor(sample, nuisance)
         )
+
+
+def tilt(propensities: Floats, variances: Floats | None = None) -> Floats:
+    """Return h = 1 / Σ(σ_j² / e_j), the weight of a stratum of the controls."""
+    return 1 / np.sum((1 if variances is None else variances) / propensities, axis=1)
+
+
+def nuisance_of(column: str) -> str:
+    """Return the nuisance that a column of predictions holds, of any arm."""
+    return column.partition("[")[0]
 
 
 def arm_column(nuisance: str, arm: str) -> str:
@@ -90,7 +110,7 @@ def own_arm(values: Floats, arm: Ints) -> Floats:
     return values[np.arange(len(arm)), arm]
 
 
-def on_own_floor(sample: Sample, nuisance: Nuisance) -> Bools:
+def _on_own_floor(sample: Sample, nuisance: Nuisance) -> Bools:
     """Return the rows whose own arm's variance sits on its floor."""
     floored = np.zeros(sample.n, dtype=bool)
     for j, arm in enumerate(sample.arms):

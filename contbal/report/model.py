@@ -26,7 +26,8 @@ class Summary:
 
     Examples
     --------
-    >>> from contbal.report import Panel, Summary
+    >>> from contbal.report.panel import Panel
+    >>> from contbal.report.model import Summary
     >>> means = Panel([["age", "46.9"], ["male", "0.58"]], header=["Control", "Mean"])
     >>> summary = Summary("Winners", [means], ["237 rows."])
     >>> summary

@@ -60,7 +60,8 @@ class Panel:
 
     Examples
     --------
-    >>> from contbal.report import Panel, Summary
+    >>> from contbal.report.panel import Panel
+    >>> from contbal.report.model import Summary
     >>> panel = Panel([["age", "46.9"], ["male", "0.58"]], header=["", "Mean"])
     >>> panel.align
     'ld'

@@ -12,7 +12,7 @@ from contbal._labels import relabel
 from contbal.diagnostics.population import SUMMARY_ROWS
 from contbal.exceptions import OptionError
 from contbal.report.arrange import mark_thousands
-from contbal.report.fitted import Fitted
+from contbal.report.entries import Column
 from contbal.report.numbers import format_count, format_numbers, format_percent
 from contbal.report.panel import Panel
 
@@ -59,7 +59,7 @@ def total_rows(totals: pd.DataFrame) -> list[list[str]]:
 
 
 def beside_estimates(
-    columns: Sequence[Fitted], variables: str | Sequence[str] | None, labels: Mapping[str, str]
+    columns: Sequence[Column], variables: str | Sequence[str] | None, labels: Mapping[str, str]
 ) -> Panel:
     """Describe each column's population beneath it, and then the samples that they came from."""
     frames = {

@@ -8,10 +8,11 @@ from typing import Any
 
 import pandas as pd
 
-from contbal._arguments import as_list, check_alpha, is_whole
+from contbal._arguments import as_list, is_whole
 from contbal._labels import read_labels, relabel, relabel_note, relabel_sample
 from contbal.exceptions import OptionError, check_choice
-from contbal.report import fitted, population_rows, table_rows
+from contbal.report import population_rows, table_rows
+from contbal.report.entries import Column
 from contbal.report.footnotes import Footnotes
 from contbal.report.model import Summary
 from contbal.report.numbers import ERRORS_LEGEND, STAR_LEVELS, format_level, star_legend
@@ -73,89 +74,29 @@ class Table(Summary):
         )
 
 
-def table(
-    results: Any,
+def lay_out(
+    columns: Sequence[Column],
+    absent: Sequence[str],
     *,
-    names: Sequence[str] | None = None,
-    labels: Mapping[str, str] | None = None,
-    keep: str | Sequence[str] | None = None,
-    drop: str | Sequence[str] | None = None,
-    reference: object = None,
-    stars: bool | Sequence[float] = True,
-    below: str = "se",
-    alpha: float = 0.05,
-    decimals: int | None = None,
-    stats: Sequence[str] = ("nobs", "clusters", "cov_type"),
-    extra_rows: Mapping[str, Any] | None = None,
-    target_population: bool | str | Sequence[str] = False,
-    title: str = "",
-    notes: str | Sequence[str] = (),
+    names: Sequence[str] | None,
+    labels: Mapping[str, str] | None,
+    keep: str | Sequence[str] | None,
+    drop: str | Sequence[str] | None,
+    stars: bool | Sequence[float],
+    below: str,
+    alpha: float,
+    decimals: int | None,
+    stats: Sequence[str],
+    extra_rows: Mapping[str, Any] | None,
+    target_population: bool | str | Sequence[str],
+    title: str,
+    notes: str | Sequence[str],
 ) -> Table:
-    """Set fitted models side by side, as in a paper.
-
-    Parameters
-    ----------
-    results : list or dict
-        Results of contbal or statsmodels, or anything with their `params`, `bse`, `pvalues` and
-        `conf_int(alpha)`. A comparison gives a column for each estimand. A dict's keys name the
-        columns.
-    names : list of str, optional
-        A name for each column; by default the estimand, or the model's class.
-    labels : dict, optional
-        What to print for the name of a coefficient, outcome, control or row. The label of a
-        categorical variable, such as ``"year"``, serves for each of its levels.
-    keep, drop : str or list of str, optional
-        The coefficients to show, in this order, or to hide. A categorical term stands for all
-        of its levels.
-    reference : str, optional
-        For fits of `overlap`, an arm. Only the contrasts of the other arms with it are shown.
-    stars : bool or list of float, default True
-        True marks p-values below 0.1, 0.05 and 0.01, and a list gives other levels.
-    below : {"se", "ci", "both"}, default "se"
-        What goes beneath each estimate: its standard error, its interval, or both.
-    alpha : float, default 0.05
-        One minus the level of the intervals.
-    decimals : int, optional
-        Decimal places; by default, enough for each row's standard errors. A number that would
-        round to zero keeps two significant digits.
-    stats : list of str
-        Rows under the coefficients, of "nobs", "clusters", "cov_type", "r2" and "learner".
-        One that no column has is left out.
-    extra_rows : dict, optional
-        Your own rows, by label: a list with a value for each column, one value for all of them,
-        or a function of a result. True and False print as Yes and No.
-    target_population : bool or list of str, default False
-        Add a panel of the controls' means in each contbal column's target population. True shows
-        the controls that shift most, and a list or formula shows those named.
-    title : str, optional
-        The heading, and the default caption.
-    notes : str or list of str, optional
-        Sentences to add beneath.
-
-    Returns
-    -------
-    Table
-        It prints as text and shows in a notebook, and has `as_latex`, `as_html`, `as_markdown`,
-        `as_csv` and `as_frame`.
-
-    Examples
-    --------
-    >>> import statsmodels.formula.api as smf
-    >>> import contbal as cb
-    >>> data = cb.simulate.design("general").draw(500)
-    >>> ols = smf.ols("y ~ d + x1 + x2 + x3", data).fit(cov_type="HC1")
-    >>> fit = cb.wade("y ~ d | .", data).fit(repeats=1)
-    >>> print(cb.table([ols, fit], keep="d", labels={"d": "Dose"}))
-    =...
-    Dose ...
-    Observations    500          500
-    ...
-    """
-    _check(alpha, decimals, extra_rows=extra_rows)
+    """Set columns side by side, with the options of `contbal.table` and notes on `absent` ones."""
+    _check(decimals, extra_rows)
     check_choice(below, ("se", "ci", "both"), "`below` option")
     levels, labels = _levels(stars), read_labels(labels)
     wants_population = target_population is not False and target_population is not None
-    columns, absent = fitted.read(results, alpha, reference)
     if names is not None:
         named = zip(columns, table_rows.one_each(names, columns, "`names`"), strict=True)
         columns = [replace(column, name=str(name)) for column, name in named]
@@ -198,13 +139,11 @@ def table(
     return Table(title, panels, every_note, _numbers(columns, terms), index=index)
 
 
-def _check(alpha: float, decimals: int | None, **mappings: Any) -> None:
-    check_alpha(alpha)
+def _check(decimals: int | None, extra_rows: Any) -> None:
     if decimals is not None and not (is_whole(decimals, 0) and decimals <= 12):
         raise OptionError(f"decimals is {decimals!r}. It must be a whole number from 0 to 12.")
-    for option, value in mappings.items():
-        if value is not None and not isinstance(value, Mapping):
-            raise OptionError(f"`{option}` must be a dict, not a {type(value).__name__}.")
+    if extra_rows is not None and not isinstance(extra_rows, Mapping):
+        raise OptionError(f"`extra_rows` must be a dict, not a {type(extra_rows).__name__}.")
 
 
 def _levels(stars: Any) -> Sequence[float]:
@@ -219,19 +158,20 @@ def _levels(stars: Any) -> Sequence[float]:
 
 
 def _legend(below: str, alpha: float, levels: Sequence[float]) -> list[str]:
-    return [
-        *[ERRORS_LEGEND] * (below != "ci"),
-        *[f"{format_level(alpha)} confidence intervals in brackets."] * (below != "se"),
-        *[star_legend(levels)] * bool(levels),
-    ]
+    legend = [] if below == "ci" else [ERRORS_LEGEND]
+    if below != "se":
+        legend.append(f"{format_level(alpha)} confidence intervals in brackets.")
+    if levels:
+        legend.append(star_legend(levels))
+    return legend
 
 
-def _samples(columns: Sequence[fitted.Fitted], labels: Mapping[str, str]) -> list[str]:
+def _samples(columns: Sequence[Column], labels: Mapping[str, str]) -> list[str]:
     """Say which label counts as 1 and which weights were used, and where if not everywhere."""
     places = defaultdict(list)
     for j, column in enumerate(columns, start=1):
-        if column.is_ours:
-            sample = relabel_sample(column.result.model._sample, labels)
+        if column.about is not None:
+            sample = relabel_sample(column.about.sample, labels)
             facts = [relabel_note(note, labels) for note in sample.codings]
             if sample.weights is not None:
                 facts.append(f"Sampling weights: {sample.weights_name or 'given'}.")
@@ -243,10 +183,12 @@ def _samples(columns: Sequence[fitted.Fitted], labels: Mapping[str, str]) -> lis
     ]
 
 
-def _numbers(columns: Sequence[fitted.Fitted], terms: Sequence[str]) -> pd.DataFrame:
+def _numbers(columns: Sequence[Column], terms: Sequence[str]) -> pd.DataFrame:
     frames = {}
     for j, column in enumerate(columns, start=1):
-        shown = column.estimates.loc[[term for term in terms if term in column.estimates.index]]
+        shown = column.estimates.table.loc[
+            [term for term in terms if term in column.estimates.table.index]
+        ]
         frame = shown.assign(model=column.name, outcome=column.outcome)
         frames[j] = frame[["model", "outcome", *shown.columns]]
     return pd.concat({j: f for j, f in frames.items() if len(f)}, names=["column", "term"])

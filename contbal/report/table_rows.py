@@ -11,38 +11,39 @@ import pandas as pd
 from contbal._arguments import as_list
 from contbal.exceptions import OptionError, check_choice, did_you_mean
 from contbal.report import numbers
-from contbal.report.fitted import Fitted
+from contbal.report.entries import Column
 from contbal.report.footnotes import Footnotes
 
 _INTERCEPTS = ("Intercept", "const")
 _LEVEL = re.compile(r"\[(?:T\.)?(.*?)\](?=:|$)")
 
 
-def _clusters(result: Any) -> object:
-    if hasattr(result, "_sample"):
-        return result._sample.n_clusters
-    return getattr(result, "n_groups", None) if _cov_type(result) == "cluster" else None
+def _clusters(column: Column) -> object:
+    if column.about is not None:
+        clusters = column.about.sample.clusters
+        return clusters.count if clusters else None
+    return getattr(column.result, "n_groups", None) if _cov_type(column) == "cluster" else None
 
 
-def _cov_type(result: Any) -> object:
-    return getattr(result, "cov_type", None)
+def _cov_type(column: Column) -> object:
+    return getattr(column.result, "cov_type", None)
 
 
-def _nobs(result: Any) -> object:
-    nobs = getattr(result, "nobs", None)
+def _nobs(column: Column) -> object:
+    nobs = getattr(column.result, "nobs", None)
     return None if nobs is None else numbers.format_count(nobs)
 
 
-def _r2(result: Any) -> object:
-    r2 = getattr(result, "rsquared", None)
+def _r2(column: Column) -> object:
+    r2 = getattr(column.result, "rsquared", None)
     return None if r2 is None or np.isnan(r2) else f"{r2:.3f}"
 
 
-def _learner(result: Any) -> object:
-    return dict(result._options()).get("Learner") if hasattr(result, "_options") else None
+def _learner(column: Column) -> object:
+    return column.about and column.about.options.get("Learner")
 
 
-_STATISTICS: dict[str, tuple[str, Callable[[Any], object]]] = {
+_STATISTICS: dict[str, tuple[str, Callable[[Column], object]]] = {
     "nobs": ("Observations", _nobs),
     "clusters": ("Clusters", _clusters),
     "cov_type": ("Std. errors", _cov_type),
@@ -66,10 +67,10 @@ def matching(wanted: Any, known: Sequence[str], option: str) -> list[str]:
     return list(dict.fromkeys(found))
 
 
-def choose_terms(columns: Sequence[Fitted], keep: Any, drop: Any) -> list[str]:
+def choose_terms(columns: Sequence[Column], keep: Any, drop: Any) -> list[str]:
     """Return the coefficients to show: treatments first and intercepts last, or as in `keep`."""
-    ours_first = sorted(columns, key=lambda column: not column.is_ours)
-    every = dict.fromkeys(term for column in ours_first for term in column.estimates.index)
+    ours_first = sorted(columns, key=lambda column: column.about is None)
+    every = dict.fromkeys(term for column in ours_first for term in column.estimates.table.index)
     known = sorted(every, key=_INTERCEPTS.__contains__)
     dropped = [] if drop is None else matching(drop, known, "drop")
     kept = known if keep is None else matching(keep, known, "keep")
@@ -79,7 +80,7 @@ def choose_terms(columns: Sequence[Fitted], keep: Any, drop: Any) -> list[str]:
 
 
 def coefficient_rows(
-    columns: Sequence[Fitted],
+    columns: Sequence[Column],
     term: str,
     *,
     below: str,
@@ -89,9 +90,9 @@ def coefficient_rows(
 ) -> list[list[str]]:
     """Return one coefficient's row, and the rows beneath it."""
     present = {
-        j: column.estimates.loc[term]
+        j: column.estimates.table.loc[term]
         for j, column in enumerate(columns, start=1)
-        if term in column.estimates.index
+        if term in column.estimates.table.index
     }
     values = [list(entry.iloc[:4]) for entry in present.values()]
     if decimals is None:
@@ -100,23 +101,24 @@ def coefficient_rows(
         written = [[numbers.format_fixed(value, decimals) for value in row] for row in values]
     estimates, errors, intervals = ([first, *[""] * len(columns)] for first in (term, "", ""))
     for (j, entry), (estimate, se, low, high) in zip(present.items(), written, strict=True):
-        mark = footnotes.mark(columns[j - 1].cautions.get(term, ()))
+        shown = columns[j - 1].estimates
+        mark = footnotes.mark(shown.cautions[shown.table.index.get_loc(term)])
         estimates[j] = estimate + numbers.stars(entry["pvalue"], levels) + mark
         errors[j], intervals[j] = f"({se})", numbers.format_interval(low, high)
     return [estimates, *{"se": [errors], "ci": [intervals], "both": [errors, intervals]}[below]]
 
 
-def statistic_rows(columns: Sequence[Fitted], stats: Any) -> list[list[str]]:
+def statistic_rows(columns: Sequence[Column], stats: Any) -> list[list[str]]:
     """Return a row for each statistic that any column has."""
     rows = []
     for key in as_list(stats or ()):
         label, read = _STATISTICS[check_choice(key, _STATISTICS, "statistic")]
-        cells = [_cell(read(column.result)) for column in columns]
+        cells = [_cell(read(column)) for column in columns]
         rows += [[label, *cells]] * any(cells)
     return rows
 
 
-def own_rows(columns: Sequence[Fitted], extra_rows: Mapping[str, Any]) -> list[list[str]]:
+def own_rows(columns: Sequence[Column], extra_rows: Mapping[str, Any]) -> list[list[str]]:
     """Return the user's rows, each given as a list, one value for all, or a function."""
     rows = []
     for label, given in extra_rows.items():
@@ -132,7 +134,7 @@ def own_rows(columns: Sequence[Fitted], extra_rows: Mapping[str, Any]) -> list[l
     return rows
 
 
-def one_each(given: Any, columns: Sequence[Fitted], what: str) -> list[Any]:
+def one_each(given: Any, columns: Sequence[Column], what: str) -> list[Any]:
     """Return `given` as a list, if it has an entry for each column."""
     values = as_list(given)
     if len(values) != len(columns):

@@ -1,25 +1,32 @@
 """What every fitted model offers."""
 
 import os
-from dataclasses import dataclass, field, fields, is_dataclass
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
-from contbal._labels import Labels
-from contbal._typing import Floats
+from contbal._labels import Labels, relabel_rows
+from contbal._typing import Bools
+from contbal.diagnostics.population import SUMMARY_ROWS
+from contbal.fitting import Estimated
 from contbal.formula import Sample, Source
 from contbal.inference import Estimate
-from contbal.results.hypotheses import Hypotheses
+from contbal.report.entries import Estimates
+from contbal.results import frames
+from contbal.results.coefficients import Coefficients
+from contbal.results.frames import ColumnNames
 from contbal.results.specification import Specification
 
 if TYPE_CHECKING:
-    from contbal.report import Summary
+    from matplotlib.axes import Axes
+
+    from contbal.report.model import Summary
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Results(Hypotheses):
+class Results(Coefficients):
     """Base of the results of `wade`, `gps` and `overlap`. A result never changes.
 
     Attributes
@@ -31,16 +38,13 @@ class Results(Hypotheses):
     """
 
     model: Specification
-    estimand: str
-    # The estimate is stored, not recomputed, so that a saved result keeps its numbers for ever.
-    _stored: Estimate
-    # Sentences on what looked wrong in the fit, with their remedies.
-    _remarks: tuple[str, ...] = ()
-    # The same in brief, for a table's reader. A result from the first saved format has none.
-    _short_warnings: tuple[str, ...] = ()
-    _denominator_is_clear: bool = True
-    # Fits that only a diagnostic needs. They are made on first use, and saved with the result.
-    _fitted_later: dict[str, Floats] = field(default_factory=dict)
+    _fit: Estimated
+    _title: ClassVar[str]
+
+    @property
+    def estimand(self) -> str:
+        """The estimand's name, as `fit` takes it."""
+        return self._fit.name
 
     @property
     def nobs(self) -> int:
@@ -50,12 +54,12 @@ class Results(Hypotheses):
     @property
     def cov_type(self) -> str:
         """How the covariance was estimated: "robust", "cluster" or "bootstrap"."""
-        return "robust" if self._sample.clusters is None else "cluster"
+        return "cluster" if self._sample.clusters else "robust"
 
     @property
     def notes(self) -> tuple[str, ...]:
         """How the data were read and what looks wrong, with the remedies that tables leave out."""
-        return (*self._sample.notes, *self._remarks)
+        return (*self._sample.notes, *self._fit.notes)
 
     def summary(self, *, alpha: float = 0.05, labels: Labels = None) -> "Summary":
         """Return the summary: text in a terminal, HTML in a notebook, or ``.as_latex()``.
@@ -75,9 +79,7 @@ class Results(Hypotheses):
         >>> "toprule" in summary.as_latex()
         True
         """
-        from contbal.results.summary import summarize
-
-        return summarize(self, self, alpha=alpha, labels=labels)
+        return self._summary(self._estimates(alpha), alpha, labels)
 
     def save(self, path: "str | os.PathLike[str]") -> None:
         """Write the result to a file that `contbal.load` reads. The file holds row-level data.
@@ -91,25 +93,91 @@ class Results(Hypotheses):
         --------
         See `contbal.load`.
         """
-        from contbal.results.storage import save
+        self.model._save(path, self._fit)
 
-        save(self, path)
+    def target_population(self, columns: ColumnNames = None, *, data: Any = None) -> pd.DataFrame:
+        """Describe the population whose slopes are averaged, beside the sample.
 
-    def __getstate__(self) -> dict[str, Any]:
-        # Cached values are left out: they are as large as the rest, and quick to compute again.
-        return {field.name: getattr(self, field.name) for field in fields(self)}
+        Parameters
+        ----------
+        columns : str or list of str, optional
+            Columns or expressions of the data, as a list or as a formula such as
+            ``"age + I(age > 60) + C(region)"``. By default, the controls.
+        data : DataFrame, optional
+            The data that were fitted. A loaded result needs them for columns outside its model.
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        # NumPy's copies and pickles come back writable.
-        _freeze((state, self._sample))
+        Returns
+        -------
+        DataFrame
+            Each variable's mean in the `sample` and in the `target` population, which weights
+            rows by the smooth stratum weight g(x), and the `shift` between them in sample
+            standard deviations. Three rows follow: Kish's effective sample size, the share of
+            the weight that the top decile holds, and the weighted mean of the outcome's fitted
+            variance given the dose and controls.
+
+        Examples
+        --------
+        >>> import contbal as cb
+        >>> data = cb.simulate.design("covariate").draw(500)
+        >>> table = cb.wade("y ~ d | .", data).fit("covariate", repeats=1).target_population()
+        >>> list(table), bool(table.loc["x1", "shift"] < 0)
+        (['sample', 'target', 'shift'], True)
+        """
+        variables = frames.read_columns(self._sample, self._source, columns, data)
+        table, shifts = frames.populations({"target": self._fit}, *variables)
+        return table.assign(shift=shifts["target"].to_numpy())
+
+    def plot_target_population(
+        self,
+        columns: ColumnNames = None,
+        *,
+        data: Any = None,
+        labels: Labels = None,
+        ax: "Axes | None" = None,
+    ) -> "Axes":
+        """Plot how far each mean in the target population lies from the sample's.
+
+        Parameters
+        ----------
+        columns, data
+            As in `target_population`. Of more than 25 variables, those that shift most are drawn.
+        ax : matplotlib.axes.Axes, optional
+
+        Examples
+        --------
+        >>> import contbal as cb
+        >>> data = cb.simulate.design("covariate").draw(300)
+        >>> ax = cb.wade("y ~ d | .", data).fit(repeats=1).plot_target_population()
+        """
+        from contbal.report.plots.dots import plot_shifts
+
+        shifts = self.target_population(columns, data=data)["shift"].iloc[: -len(SUMMARY_ROWS)]
+        return plot_shifts(relabel_rows(shifts, labels).to_frame(self._about.label), ax)
 
     def __repr__(self) -> str:
         return self._in_brief(self.estimand)
 
+    def _summary(self, estimates: Estimates, alpha: float, labels: Labels) -> "Summary":
+        from contbal.report.summary import if_available, summarize
+
+        population = if_available([self._about], self.target_population)
+        return summarize(
+            self._title,
+            self._about,
+            estimates,
+            self._held_out,
+            population,
+            alpha=alpha,
+            labels=labels,
+        )
+
+    @property
+    def _held_out(self) -> pd.DataFrame | None:
+        return None
+
     @property
     def _sample(self) -> Sample:
-        return self.model._sample
+        return self._fit.sample
 
     @property
     def _source(self) -> Source:
@@ -117,71 +185,16 @@ class Results(Hypotheses):
 
     @property
     def _estimate(self) -> Estimate:
-        return self._stored
+        return self._fit.estimate
 
     @property
     def _names(self) -> list[str]:
         return self.model.exog_names
 
     @property
-    def _testable(self) -> bool:
-        return self._denominator_is_clear
+    def _testable(self) -> Bools:
+        return np.full(len(self._names), self._fit.testable)
 
     @property
-    def _cautions(self) -> list[str]:
-        of_fit = self._short_warnings or super()._cautions
-        return list(dict.fromkeys([*self._sample.cautions, *of_fit]))
-
-    @property
-    def _plain_notes(self) -> list[str]:
-        """The notes that a summary prints in full, because no footnote stands for them."""
-        return [*self._sample.plain_notes, *(() if self._short_warnings else self._remarks)]
-
-    # What each kind of result tells the summary.
-
-    @property
-    def _title(self) -> str:
-        """The summary's heading."""
-        raise NotImplementedError
-
-    @property
-    def _label(self) -> str:
-        """The estimand's name in a table."""
-        raise NotImplementedError
-
-    @property
-    def _description(self) -> str:
-        """The estimand in words."""
-        raise NotImplementedError
-
-    @property
-    def _method(self) -> str:
-        """The method's short name in a comparison."""
-        raise NotImplementedError
-
-    @property
-    def _stratum_weight(self) -> str:
-        """The weight g(x) of a stratum of the controls, as text."""
-        raise NotImplementedError
-
-    def _options(self) -> list[tuple[str, str]]:
-        """Return the header's entries on how the fit was made, such as the learner and seed."""
-        raise NotImplementedError
-
-    def _held_out_fit(self) -> pd.DataFrame | None:
-        """Return the table of `nuisance_fit`, if the method has one."""
-        return None
-
-    def _fit_the_rest(self) -> None:
-        """Fill `_fitted_later` with all that any diagnostic needs, before saving."""
-
-
-def _freeze(value: object) -> None:
-    """Make read-only every array within tuples, dicts and dataclasses."""
-    if isinstance(value, np.ndarray):
-        value.flags.writeable = False
-    elif isinstance(value, tuple | dict):
-        for part in value.values() if isinstance(value, dict) else value:
-            _freeze(part)
-    elif is_dataclass(value):
-        _freeze(vars(value))
+    def _cautions(self) -> list[list[str]]:
+        return [self._fit.footnotes] * len(self._names)

@@ -1,23 +1,32 @@
-"""Named estimates with a covariance, read as in statsmodels."""
+"""Named estimates with a covariance, read and tested as in statsmodels."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
-from contbal._arguments import check_alpha
-from contbal._typing import Bools
-from contbal.inference import Estimate
-
-UNTESTABLE = (
-    "The denominator is not clearly positive, so the standard error and interval are unreliable "
-    "and no stars are given."
+from contbal._arguments import check_alpha, is_whole
+from contbal._typing import Bools, Floats, Seed
+from contbal.diagnostics import joint
+from contbal.exceptions import (
+    OptionError,
 )
+from contbal.formula.memory import check_count
+from contbal.formula.restrictions import describe_restriction, read_restrictions
+from contbal.inference import Estimate
+from contbal.report.entries import About, Estimates
+from contbal.results import frames
+
+if TYPE_CHECKING:
+    from statsmodels.stats.contrast import ContrastResults
+
+
+_FEWEST_DRAWS_IN_TAIL = 10
+_MOST_DRAWS = 10**8
 
 
 class Coefficients:
-    """Base of everything that holds estimates. A subclass supplies `_estimate` and `_names`."""
+    """Base of everything that holds estimates. A subclass supplies the private properties."""
 
     @property
     def _estimate(self) -> Estimate:
@@ -28,24 +37,18 @@ class Coefficients:
         raise NotImplementedError
 
     @property
-    def _testable(self) -> bool:
-        """False where a denominator is not clearly positive, so that no table can show stars."""
-        return True
-
-    @property
-    def _testable_each(self) -> Bools:
+    def _testable(self) -> Bools:
         """For each estimate, whether it may have a p-value."""
-        return np.full(len(self._names), self._testable)
+        raise NotImplementedError
 
     @property
-    def _cautions(self) -> list[str]:
-        """Short sentences for a paper's reader, which every table prints as footnotes."""
-        return [] if self._testable else [UNTESTABLE]
+    def _cautions(self) -> list[list[str]]:
+        """For each estimate, the sentences that every table prints as its footnotes."""
+        raise NotImplementedError
 
     @property
-    def _cautions_each(self) -> list[list[str]]:
-        """For each estimate, the cautions that concern it."""
-        return [self._cautions] * len(self._names)
+    def _about(self) -> About:
+        raise NotImplementedError
 
     @property
     def params(self) -> pd.Series:
@@ -65,8 +68,7 @@ class Coefficients:
     @property
     def pvalues(self) -> pd.Series:
         """Two-sided p-values for zero; NaN where the denominator is not clearly positive."""
-        pvalues = 2 * self._distribution.sf(np.abs(self.tvalues))
-        return self._series(np.where(self._testable_each, pvalues, np.nan))
+        return self._series(self._estimate.pvalues(self._testable))
 
     @property
     def use_t(self) -> bool:
@@ -98,8 +100,8 @@ class Coefficients:
         >>> cb.wade("y ~ d | .", data).fit(repeats=1).conf_int(0.1).shape
         (1, 2)
         """
-        margin = self._distribution.isf(check_alpha(alpha) / 2) * self.bse
-        return pd.DataFrame({0: self.params - margin, 1: self.params + margin})
+        limits = self._estimate.interval(check_alpha(alpha))
+        return pd.DataFrame({0: limits["lower"], 1: limits["upper"]}, self._names)
 
     def cov_params(self) -> pd.DataFrame:
         """Return the covariance matrix of the estimates.
@@ -113,9 +115,172 @@ class Coefficients:
         """
         return pd.DataFrame(self._estimate.cov, self._names, self._names, copy=True)
 
-    @property
-    def _distribution(self) -> Any:
-        return stats.t(self._estimate.df) if self.use_t else stats.norm
+    def t_test(self, r_matrix: Any, *, use_t: bool | None = None) -> "ContrastResults":
+        """Test linear restrictions one by one, as in statsmodels.
+
+        Parameters
+        ----------
+        r_matrix : str, list of str, array_like, tuple or dict
+            Equations in the names of `params`, such as ``"prize = -0.05"`` or
+            ``"(c - a) = 2 * (b - a)"``; a matrix R for R·params = 0; a tuple (R, q) for
+            R·params = q; or values by name. Names may hold spaces, and may be put in backticks.
+        use_t : bool, optional
+            Whether to use the t distribution. By default it is used with clusters.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+            With `effect`, `sd`, `tvalue`, `pvalue`, `conf_int()` and `summary()`. The p-value is
+            NaN if it rests on a denominator that is not clearly positive.
+
+        Examples
+        --------
+        >>> import contbal as cb
+        >>> data = cb.simulate.design("homoskedastic").draw(300)
+        >>> fit = cb.wade("y ~ d | .", data).fit(repeats=1)
+        >>> bool(fit.t_test("d = 3").pvalue < 0.01)
+        True
+        """
+        from statsmodels.stats.contrast import ContrastResults
+
+        matrix, values = read_restrictions(r_matrix, self._names)
+        labels = [
+            describe_restriction(row, value, self._names)
+            for row, value in zip(matrix, values, strict=True)
+        ]
+        effect, sd = (
+            matrix @ self._estimate.params,
+            joint.restriction_errors(self._estimate, matrix),
+        )
+        if not sd.all():
+            raise OptionError(
+                f"the left side of {labels[int(np.argmin(sd))]!r} has no variance, so there is "
+                "nothing to test. Leave out restrictions whose terms cancel."
+            )
+        t = (effect - values) / sd
+        if len(matrix) == 1:
+            # These are the shapes that statsmodels gives a single restriction.
+            t, sd = t[:, None], sd[:, None]
+        if self._small_sample(use_t, "use_t"):
+            test = ContrastResults(effect=effect, t=t, sd=sd, df_denom=self.df_resid)
+        else:
+            test = ContrastResults(effect=effect, statistic=t, sd=sd, distribution="norm")
+        test.pvalue = np.squeeze(np.where(self._can_test(matrix), test.pvalue, np.nan))
+        test.c_names = labels
+        return test
+
+    def wald_test(
+        self, r_matrix: Any, *, use_f: bool | None = None, scalar: bool = True
+    ) -> "ContrastResults":
+        """Test linear restrictions jointly, as in statsmodels.
+
+        Restrictions that follow from the others don't count toward the degrees of freedom.
+
+        Parameters
+        ----------
+        r_matrix : str, list of str, array_like, tuple or dict
+            As in `t_test`.
+        use_f : bool, optional
+            Whether to use the F distribution rather than χ². By default it is used with clusters.
+        scalar : bool, default True
+            Whether the statistic is a number rather than a 1 × 1 array.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+            With `statistic`, `pvalue` and `df_denom`; an F test adds `fvalue` and `df_num`.
+
+        Examples
+        --------
+        >>> import contbal as cb
+        >>> data = cb.simulate.design("homoskedastic").draw(300)
+        >>> cb.wade("y ~ d | .", data).fit(repeats=1).wald_test("d = 1").distribution
+        'chi2'
+        """
+        from statsmodels.stats.contrast import ContrastResults
+
+        matrix, values = read_restrictions(r_matrix, self._names)
+        chi2, rank = joint.wald(self._estimate, matrix, values)
+        if np.isnan(chi2):
+            raise OptionError(
+                "the restrictions can't be tested jointly: they contradict each other, or there "
+                "are more of them than the clusters can support. Test fewer."
+            )
+        if not rank:
+            raise OptionError(
+                "the hypothesis holds by construction, so there is nothing to test. Leave out "
+                "restrictions whose terms cancel."
+            )
+        statistic = chi2 if scalar else np.array([[chi2]])
+        if self._small_sample(use_f, "use_f"):
+            test = ContrastResults(F=statistic / rank, df_num=rank, df_denom=self.df_resid)
+        else:
+            test = ContrastResults(statistic=statistic, df_denom=rank, distribution="chi2")
+        if not self._can_test(matrix).all():
+            test.pvalue = np.float64(np.nan)
+        return test
+
+    def simultaneous_conf_int(
+        self, alpha: float = 0.05, *, draws: int = 100_000, rng: Seed = 0
+    ) -> pd.DataFrame:
+        """Return intervals that cover all the estimates at once, by a multiplier bootstrap.
+
+        Each row, or each cluster, gets one normal multiplier. Time and memory don't grow with the
+        rows. For a single estimate the interval is that of `conf_int`.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            The chance that any interval misses.
+        draws : int, default 100000
+            The number of bootstrap draws.
+        rng : int or numpy.random.Generator, default 0
+            Their seed.
+
+        Returns
+        -------
+        DataFrame
+            The lower and upper limits, in columns 0 and 1.
+
+        Examples
+        --------
+        >>> import contbal as cb
+        >>> data = cb.simulate.design("homoskedastic").draw(300)
+        >>> cb.wade("y ~ d | .", data).fit(repeats=1).simultaneous_conf_int().shape
+        (1, 2)
+        """
+        fewest = int(np.ceil(_FEWEST_DRAWS_IN_TAIL / check_alpha(alpha)))
+        if not is_whole(draws, fewest):
+            raise OptionError(
+                f"draws is {draws!r}. At this alpha, give a whole number from {fewest:,} up."
+            )
+        check_count("draws", draws, most=_MOST_DRAWS, bytes_each=32)
+        try:
+            generator = np.random.default_rng(rng)
+        except (TypeError, ValueError):
+            raise OptionError(
+                f"rng is {rng!r}. Give a whole number, 0 or more, or a numpy.random.Generator."
+            ) from None
+        margin = joint.critical_value(self._estimate, alpha, draws, generator) * self.bse
+        return pd.DataFrame({0: self.params - margin, 1: self.params + margin})
+
+    def _estimates(self, alpha: float) -> Estimates:
+        return Estimates(
+            frames.estimates(self._estimate, self._names, self._testable, alpha), self._cautions
+        )
+
+    def _can_test(self, matrix: Floats) -> Bools:
+        return np.count_nonzero(matrix[:, ~self._testable], axis=1) == 0
+
+    def _small_sample(self, asked: bool | None, option: str) -> bool:
+        if not (asked is None or isinstance(asked, bool | np.bool_)):
+            raise OptionError(f"{option} is {asked!r}. Give True or False, or leave it out.")
+        if asked and not self.use_t:
+            raise OptionError(
+                f"{option}=True needs degrees of freedom, and without clusters inference is "
+                "asymptotic. Leave it out."
+            )
+        return self.use_t if asked is None else bool(asked)
 
     def _in_brief(self, estimand: str) -> str:
         pairs = zip(self._names, self._estimate.params, self._estimate.se, strict=True)

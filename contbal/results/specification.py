@@ -1,5 +1,6 @@
 """What a result remembers of its model."""
 
+import os
 from itertools import combinations
 
 from contbal.formula import Sample, Source
@@ -37,6 +38,11 @@ class Specification:
     def nobs(self) -> int:
         """The number of rows used."""
         return self._sample.n
+
+    def _save(self, path: "str | os.PathLike[str]", fit: object) -> None:
+        from contbal import storage
+
+        storage.write(path, self._sample, self._source, fit)
 
     def __repr__(self) -> str:
         what = self.formula or f"{self.endog_names} ~ {self._sample.treatment_name} | ..."

@@ -17,7 +17,7 @@ from contbal.estimands import ESTIMANDS
 from contbal.exceptions import EstimationError, OptionError, silenced
 from contbal.formula.memory import check_count
 from contbal.models import options as reading
-from contbal.models.gps import fit_gps
+from contbal.models.gps import GPS
 from contbal.models.wade import WADE
 from contbal.results.base import Results
 from contbal.simulate.catalogue import design as built_in
@@ -183,13 +183,16 @@ def _fit(
     """Return the fits that the draw supports. Its warnings would only bury the progress bar."""
     fits: dict[str, Results] = {}
     with silenced():
-        model = WADE.from_formula(
-            design.formula, data, weights=design.weights, cluster=design.cluster
-        )
+        columns: dict[str, Any] = {"weights": design.weights, "cluster": design.cluster}
+        model = WADE.from_formula(design.formula, data, **columns)
         if dml := [name for name in estimands if name in ESTIMANDS]:
             with suppress(EstimationError):
                 fits |= model.compare(dml, rng=seed, n_jobs=1, progress=False, **job.options)
         if "gps" in estimands:
             with suppress(EstimationError):
-                fits["gps"] = fit_gps(model, seed=seed, n_jobs=1, progress=False, **job.gps)
+                options = dict(job.gps)
+                gps = GPS.from_formula(
+                    design.formula, data, density=options.pop("density"), **columns
+                )
+                fits["gps"] = gps.fit(rng=seed, n_jobs=1, progress=False, **options)
     return fits

@@ -4,7 +4,9 @@ import numpy as np
 import pandas as pd
 
 from contbal.estimands import ESTIMANDS
-from contbal.report import Panel, Summary, format_count, format_numbers
+from contbal.report.model import Summary
+from contbal.report.numbers import format_count, format_numbers
+from contbal.report.panel import Panel
 
 
 class Study:

@@ -103,7 +103,7 @@ class KnownDesign(Design):
     def target(self, estimand: str) -> float:
         """Return the true value of an estimand. For "gps" it is the average derivative."""
         if check_choice(estimand, [*ESTIMANDS, "gps"], "estimand") != "gps":
-            return self._truths[estimand][0]
+            return self._truth(estimand)[0]
         x, d, mass = self._grid
         step = 1e-4
         slope = (self._law.mean(d + step, x) - self._law.mean(d - step, x)) / (2 * step)
@@ -111,7 +111,7 @@ class KnownDesign(Design):
 
     def oracle_sd(self, estimand: str, n: int) -> float:
         """Return the asymptotic SD, at n rows, of the estimator that knows the nuisances."""
-        return float(self._truths[check_choice(estimand, ESTIMANDS, "estimand")][1] / np.sqrt(n))
+        return float(self._truth(check_choice(estimand, ESTIMANDS, "estimand"))[1] / np.sqrt(n))
 
     def nuisance(self, data: pd.DataFrame, estimand: str) -> pd.DataFrame:
         """Return an estimand's true nuisances for a draw, in the form that `nuisance=` takes."""
@@ -155,9 +155,17 @@ class KnownDesign(Design):
             weights = mass / self._law.regressions(d, x, effect)["adaptive_variance"]
         return effect
 
+    def _truth(self, estimand: str) -> tuple[float, float]:
+        """Return a target and its influence function's SD, from the score on a grid."""
+        sample, true, mass = self._population
+        score = ESTIMANDS[estimand].score(sample, _view(true, estimand))
+        target = mass @ score.a / (mass @ score.b)
+        sd = np.sqrt(mass @ (score.a - target * score.b) ** 2) / abs(mass @ score.b)
+        return float(target), float(sd)
+
     @cached_property
-    def _truths(self) -> dict[str, tuple[float, float]]:
-        """Each estimand's target and its influence function's SD, from the score on a grid."""
+    def _population(self) -> tuple[Sample, dict[str, Floats], Floats]:
+        """The grid as a sample, with its true regressions and its probabilities."""
         x, d, mass = self._grid
         noise, noise_mass = self._law.noise_rule()
         y = self._law.mean(d, x)[..., None] + (self._law.sd(d, x) + 0 * d)[..., None] * noise
@@ -169,15 +177,7 @@ class KnownDesign(Design):
             name: flat(of)
             for name, of in self._law.regressions(d, x, self._adaptive_effect).items()
         }
-        mass = (mass[..., None] * noise_mass).ravel()
-        sample = bare_sample(y.ravel(), flat(d))
-        truths = {}
-        for name, estimand in ESTIMANDS.items():
-            score = estimand.score(sample, _view(true, name))
-            target = mass @ score.a / (mass @ score.b)
-            sd = np.sqrt(mass @ (score.a - target * score.b) ** 2) / abs(mass @ score.b)
-            truths[name] = float(target), float(sd)
-        return truths
+        return bare_sample(y.ravel(), flat(d)), true, (mass[..., None] * noise_mass).ravel()
 
 
 def _view(regressions: dict[str, Floats], estimand: str) -> Nuisance:

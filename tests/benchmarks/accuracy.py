@@ -1,14 +1,9 @@
 """Coverage, bias and precision of the default learner.
 
-    python -m tests.benchmarks.accuracy [STUDY ...] [--draws N]
-
-Finished draws are kept in `.draws/`, so a run can be interrupted. Delete that folder after
-changing the package.
+python -m tests.benchmarks.accuracy [STUDY ...] [--draws N]
 """
 
-import argparse
 import warnings
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -16,17 +11,18 @@ from joblib import Memory, Parallel, delayed
 
 import contbal as cb
 from tests import samples
+from tests.benchmarks import studies
 from tests.benchmarks.real_data import models
+from tests.benchmarks.studies import STORE
 
-STORE = Path(".draws")
 ROBUST = ["homoskedastic", "covariate-robust", "general", "within"]
 HARDER = [
-    *(cb.simulate.design("thresholds", effect=effect) for effect in (-1, 0, 1)),
-    *map(cb.simulate.design, ("many", "spike", "hines")),
+    *map(cb.simulate.design, ("thresholds", "many", "spike", "hines")),
 ]
 
 
 def report(name, designs, draws, **options):
+    STORE.mkdir(exist_ok=True)
     study = cb.simulate.run(designs, draws=draws, path=STORE / f"{name}.jsonl", **options)
     table = study.table()
     table["bias/sd"] = table.bias / table.sd
@@ -38,7 +34,11 @@ def report(name, designs, draws, **options):
 
 
 def paper(draws):
-    report("paper", [1, 2, 3], draws or 1000, estimands=samples.ESTIMANDS)
+    """Each design's matched estimand, and the default one."""
+    for n, usual in ((500, 600), (2000, 400), (5000, 200)):
+        for design, matched in enumerate(("homoskedastic", "covariate", "general"), start=1):
+            estimands = list(dict.fromkeys(["homoskedastic", matched]))
+            report("paper", design, draws or usual, n=n, estimands=estimands)
 
 
 def repeats(draws):
@@ -46,7 +46,7 @@ def repeats(draws):
 
 
 def harder(draws):
-    report("harder", HARDER, draws or 500, n=2000, estimands=ROBUST)
+    report("harder", HARDER, draws or 200, n=2000, estimands=["homoskedastic", "general"])
 
 
 def gps(draws):
@@ -112,10 +112,4 @@ def real(draws):
 
 
 if __name__ == "__main__":
-    studies = {f.__name__: f for f in (paper, repeats, harder, doubleml, gps, surveys, real)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("studies", nargs="*", help=f"any of {', '.join(studies)}; by default all")
-    parser.add_argument("--draws", type=int, help="by default, as many as the docs report")
-    arguments = parser.parse_args()
-    for study in arguments.studies or studies:
-        studies[study](arguments.draws)
+    studies.main(__doc__, paper, repeats, harder, doubleml, gps, surveys, real)

@@ -33,8 +33,9 @@ def confounding_draw(name, n, learner, number):
     )
     row = {"design": name, "n": n, "learner": learner, "estimate": fit.params.iloc[0]}
     row |= {"se": fit.bse.iloc[0], "oracle": oracle, "oracle_se": oracle_se}
-    row["moved"] = 0 if fit._second_stage is None else fit._second_stage.change[0]
-    row["functions"] = (fit._second_stage or fit._leftover).functions
+    moved, left = fit._fit.second_stage, fit._fit.confounding_left
+    row["moved"] = 0 if moved is None else moved.change[0]
+    row["functions"] = (moved or left).functions
     return [row | {"warned": any(isinstance(w, cb.ConfoundingWarning) for w in said)}]
 
 

@@ -1,4 +1,4 @@
-"""Designs whose noise is unequal, each with the paper's target for the precision-weighted estimands.
+"""Designs with unequal noise, each with the paper's target for the precision-weighted estimands.
 
 In most, D = e + Z and Y = λ·D + g + σ·ε with λ and σ functions of the controls. Then the three
 estimands share the target E[λ/σ²] / E[1/σ²]. Those in `SET_ASIDE` were first run once the

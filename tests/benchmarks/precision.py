@@ -39,7 +39,6 @@ def precision_draw(name, n, estimands, learner, number):
             "withheld": bool(np.isnan(p)),
             "warned": any(note in said for note in fit.notes),
             "known": known,
-            "why": " ".join(c[:25] for c in fit._cautions),
         }
         for estimand, fit in fits.items()
         for error, se, p in zip(fit.params - design.target, fit.bse, fit.pvalues, strict=True)
@@ -56,8 +55,6 @@ def measure(names, sizes, draws, estimands=PAPERS, learners=("auto",)):
     table["median z"] = (rows.error / rows.se).groupby(groups.ngroup()).median().to_numpy()
     table["sd"], table["se/sd"] = groups.error.std(), groups.se.mean() / groups.error.std()
     table["sd/known"] = table.sd / groups.known.std()
-    global ROWS
-    ROWS = rows
     return table
 
 

@@ -85,7 +85,8 @@ def small():
 
 
 def million():
-    race(1_000_000, "mixed")
+    for shape in ("smooth", "mixed", "rough"):
+        race(1_000_000, shape)
 
 
 def lottery():

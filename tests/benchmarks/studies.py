@@ -31,7 +31,7 @@ def with_warnings(call, *arguments, **options):
 
 
 def run(one_draw, cells, draws):
-    """Return the rows of `one_draw(*cell, number)` for each cell and draw, fitting what is not kept."""
+    """Return the rows of `one_draw(*cell, number)` for each cell and draw, stored or new."""
     STORE.mkdir(exist_ok=True)
     path = STORE / f"{one_draw.__name__}.rows"
     kept = dict(map(json.loads, path.read_text().splitlines())) if path.exists() else {}

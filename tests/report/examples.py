@@ -2,7 +2,8 @@
 
 import subprocess
 
-from contbal.report import Panel, Summary
+from contbal.report.model import Summary
+from contbal.report.panel import Panel
 
 AWKWARD_NAMES = [
     "a_b % c & d $e$ #f",

@@ -10,7 +10,9 @@ import numpy as np
 import pytest
 
 import contbal as cb
-from contbal.report import Panel, Summary, format_estimates
+from contbal.report.model import Summary
+from contbal.report.numbers import format_estimates
+from contbal.report.panel import Panel
 from tests.report.examples import compile_latex
 
 QUICK = {"learner": "linear", "repeats": 1, "n_jobs": 1}

@@ -11,7 +11,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from contbal.exceptions import OptionError
-from contbal.report import Panel, Summary, format_number
+from contbal.report.model import Summary
+from contbal.report.numbers import format_number
+from contbal.report.panel import Panel
 from tests.report.examples import AWKWARD_NAMES, awkward_summary, regression_summary
 
 names = st.text("ab_ :[年é́", max_size=100)

@@ -3,7 +3,9 @@ import random
 import pytest
 
 from contbal.exceptions import OptionError
-from contbal.report import Panel, Summary, format_estimates
+from contbal.report.model import Summary
+from contbal.report.numbers import format_estimates
+from contbal.report.panel import Panel
 from tests.report.examples import (
     AWKWARD_NAMES,
     awkward_summary,

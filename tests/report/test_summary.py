@@ -6,10 +6,10 @@ import pandas as pd
 import pytest
 
 import contbal as cb
+from contbal import table
 from contbal.datasets import load_lottery
 from contbal.models.gps import GPS
 from contbal.models.overlap import Overlap
-from contbal.report import table
 from contbal.report.population_rows import mean_cells
 from tests.report.examples import AWKWARD_NAMES, compile_latex
 

@@ -9,8 +9,8 @@ import statsmodels.formula.api as smf
 from statsmodels.iolib.summary2 import summary_col
 
 import contbal as cb
+from contbal import table
 from contbal.exceptions import OptionError
-from contbal.report import table
 
 
 def labels_of(made):

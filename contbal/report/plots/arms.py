@@ -7,7 +7,7 @@ import pandas as pd
 
 from contbal._typing import Floats
 from contbal.formula.sample import Sample
-from contbal.report import format_level
+from contbal.report.numbers import format_level
 from contbal.report.plots.canvas import GREY, INK, labelled_rows, legend_above, literal
 from contbal.report.plots.dots import plot_dots
 

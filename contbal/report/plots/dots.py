@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from contbal._labels import Labels, relabel
-from contbal.diagnostics.scan import Scan
+from contbal.checks.scan import Scan
 from contbal.exceptions import OptionError
 from contbal.formula.sample import Sample
 from contbal.inference import Estimate
@@ -83,6 +83,15 @@ def plot_estimates(table: pd.DataFrame, sample: Sample, alpha: float, ax: "Axes 
     """Draw estimates with their intervals. An unreliable one is given as NaN."""
     label = f"Estimated {effect_of(sample)} ({format_level(alpha)} CI)"
     return _intervals(table["estimate"], table, label, ax)
+
+
+def plot_confounding(check: pd.DataFrame, ax: "Axes | None") -> "Axes":
+    """Draw each shift with two of its errors on either side, and the band that gives no warning."""
+    shift, margin = check["shift"], 2 * check["std_error"]
+    limits = pd.DataFrame({"lower": shift - margin, "upper": shift + margin})
+    ax = _intervals(shift, limits, "Shift on a richer basis, in standard errors", ax)
+    ax.axvspan(-1, 1, color="0.93", zorder=0)
+    return ax
 
 
 def plot_left_out(

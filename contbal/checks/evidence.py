@@ -1,0 +1,87 @@
+"""What a check is shown, and what it answers."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+from contbal import inference
+from contbal._typing import Bools, Floats
+from contbal.exceptions import ContbalWarning, warn
+from contbal.formula.sample import Sample
+from contbal.inference import Estimate, Shift
+from contbal.nuisance.values import Nuisance
+from contbal.scores import Score
+
+
+@dataclass(frozen=True)
+class Finding:
+    """Sentences for the user, and the warning to give with them. The first is for tables too."""
+
+    text: str
+    warning: type[ContbalWarning] | None = None
+    withholds_pvalue: bool = False
+
+
+def give_warnings(findings: Sequence[Finding]) -> None:
+    """Give each distinct warning once."""
+    for finding in dict.fromkeys(findings):
+        if finding.warning is not None:
+            warn(finding.text, finding.warning)
+
+
+@dataclass(frozen=True, eq=False)
+class Noise:
+    """Each row's residual Y − μ, its fitted variance, and whether that sits on the floor."""
+
+    residuals: Floats
+    variance: Floats
+    on_floor: Bools
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Evidence:
+    """One estimand's fit, with a member of each sequence for each split.
+
+    Attributes
+    ----------
+    balancing_weights : callable
+        Returns a split's balancing weights.
+    noises : sequence of Noise
+        Empty unless the score debiases a fitted variance.
+    staged : bool
+        Whether the nuisances have been through the second stage.
+    confounding_left, response_misfit : Shift, optional
+        How far a richer basis, or the default learner's response, would move the estimate.
+    """
+
+    sample: Sample
+    name: str
+    nuisances: Sequence[Nuisance]
+    scores: Sequence[Score]
+    combine: Callable[[Sample, Sequence[Estimate]], Estimate]
+    balancing_weights: Callable[[Sample, Nuisance], Floats]
+    noises: Sequence[Noise]
+    variance_is_supplied: bool
+    staged: bool
+    confounding_left: Shift | None
+    response_misfit: Shift | None
+
+    @cached_property
+    def splits(self) -> list[Estimate]:
+        """Each split's estimate."""
+        return [inference.solve(score, self.sample) for score in self.scores]
+
+    @cached_property
+    def estimate(self) -> Estimate:
+        """The splits' combined estimate."""
+        return self.combine(self.sample, self.splits)
+
+    @property
+    def other_estimands(self) -> str:
+        """The estimands that need no debiased variance, as a remedy names them."""
+        if len(self.sample.arms) > 2:
+            return 'the "homoskedastic" estimand'
+        return 'the "adaptive" estimand, which also favours precise rows, or "homoskedastic"'
+
+
+Check = Callable[[Evidence], list[Finding]]

@@ -1,0 +1,59 @@
+"""Check that the arms overlap, and that each keeps enough rows after weighting."""
+
+import numpy as np
+
+from contbal._typing import Floats
+from contbal.checks.evidence import Evidence, Finding
+from contbal.clusters import Clusters
+from contbal.exceptions import OverlapWarning
+from contbal.formula.sample import Sample
+from contbal.nuisance.values import Arms
+from contbal.scores import balancing_weights
+from contbal.weighted import effective_size
+
+_FEW_EFFECTIVE_UNITS = 10
+_LEAST_OVERLAP = 0.01
+
+
+def effective_sizes(sample: Sample, weights: Floats, units: Clusters) -> Floats:
+    """Return Kish's effective number of `units` in each arm."""
+    by_arm = weights[:, None] * (sample.treatment[:, None] == np.arange(len(sample.arms)))
+    return np.array([effective_size(column) for column in units.sums(by_arm).T])
+
+
+def separated_arms(fit: Evidence) -> list[Finding]:
+    """Check for arms that the controls tell apart."""
+    sample = fit.sample
+    shares = np.bincount(sample.arm_codes, sample.row_weights) / sample.row_weights.sum()
+    # The mean of (h / e_D)² estimates E[h], which is largest when the arms are assigned at random.
+    splits = (Arms.read(sample, split) for split in fit.nuisances)
+    plain = (balancing_weights(sample, Arms(s.propensities, s.means)) for s in splits)
+    mean_tilt = np.median([np.average(w**2, weights=sample.row_weights) for w in plain])
+    if not (left := mean_tilt * np.sum(1 / shares)) < _LEAST_OVERLAP:
+        return []
+    text = (
+        f"The controls all but tell the arms of {sample.treatment_name!r} apart: they share "
+        f"{max(left, 0.001):.1%} of the overlap that random assignment would give. Check that "
+        "no control is derived from the treatment, or compare only arms that overlap."
+    )
+    return [Finding(text, OverlapWarning)]
+
+
+def thin_arms(fit: Evidence) -> list[Finding]:
+    """Name the arms whose weight sits on too few rows or clusters to trust an interval."""
+    sample = fit.sample
+    weights = np.mean([fit.balancing_weights(sample, split) for split in fit.nuisances], axis=0)
+    sizes = effective_sizes(sample, sample.row_weights * weights, sample.clusters)
+    thin = [
+        f"{arm!r} ({size:.1f})"
+        for arm, size in zip(sample.arms, sizes, strict=True)
+        if not size >= _FEW_EFFECTIVE_UNITS
+    ]
+    if not thin:
+        return []
+    text = (
+        f"After weighting, fewer than {_FEW_EFFECTIVE_UNITS} effective {sample.clusters.noun} are "
+        f"left in {', '.join(thin)}, so the intervals are unreliable. See arm_means(), and merge "
+        "or drop a small arm."
+    )
+    return [Finding(text, OverlapWarning)]

@@ -1,0 +1,100 @@
+"""Check what the learners made of the means: too good, too poor, or leaving a bias."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from contbal._typing import Floats
+from contbal.checks.evidence import Evidence, Finding
+from contbal.exceptions import ConfoundingWarning, DataWarning, NoiseWarning, OverlapWarning
+from contbal.inference import Estimate, Shift
+from contbal.nuisance.values import Arms, own_arm
+from contbal.weighted import rmse_and_r2
+
+
+def of_dose(fit: Evidence) -> list[Finding]:
+    """Check for a treatment that the controls determine, and for learners worse than a constant."""
+    sample, findings = fit.sample, []
+    for name, target in (("treatment_mean", sample.treatment), ("outcome_mean", sample.outcome)):
+        r2 = _median_r2(target, [(split[name], sample.row_weights) for split in fit.nuisances])
+        if name == "treatment_mean" and r2 > 0.99:
+            text = (
+                f"The controls predict {min(r2, 0.999):.1%} of the variance of "
+                f"{sample.treatment_name!r}, so little is left to estimate from. Check that no "
+                "control is derived from the treatment. If it varies only by group, pass the "
+                "groups' id as cluster=."
+            )
+            findings.append(Finding(text, OverlapWarning))
+        elif r2 > 1 - 1e-12:
+            text = (
+                f"The predictions of {name!r} match {sample.outcome_name!r} exactly. If they are "
+                "your own, make them with a model that did not see the row."
+            )
+            findings.append(Finding(text, DataWarning))
+        else:
+            if "variance" in fit.nuisances[0]:
+                # A mean that was fitted by precision is judged by it too.
+                fits = [(s[name], sample.row_weights / s["variance"]) for s in fit.nuisances]
+                r2 = max(r2, _median_r2(target, fits))
+            findings += _worse_than_a_constant(name, r2)
+    return findings
+
+
+def of_arms(fit: Evidence) -> list[Finding]:
+    """Check for means of the outcome that are much worse than a constant."""
+    sample = fit.sample
+    means = (own_arm(Arms.read(sample, split).means, sample.arm_codes) for split in fit.nuisances)
+    r2 = _median_r2(sample.outcome, [(mean, sample.row_weights) for mean in means])
+    return _worse_than_a_constant("response", r2)
+
+
+def confounding_left(fit: Evidence) -> list[Finding]:
+    """Check that projecting out a richer basis does not move the estimate far."""
+    if not (size := _clear_shift(fit.estimate, fit.confounding_left, least=1.0, clearly=2.0)):
+        return []
+    remedy = (
+        "Add the terms that you suspect to the controls."
+        if fit.staged
+        else 'Use learner="auto", which removes most such bias.'
+    )
+    text = (
+        "The learners have left confounding by the controls that biases the estimate by about "
+        f"{size:.1f} standard errors, so the interval is unreliable. {remedy} See "
+        "confounding_check()."
+    )
+    return [Finding(text, ConfoundingWarning)]
+
+
+def response_misfit(fit: Evidence) -> list[Finding]:
+    """Check that the default learner's response would not move a debiased estimate far."""
+    if not (size := _clear_shift(fit.estimate, fit.response_misfit, least=0.75, clearly=1.65)):
+        return []
+    text = (
+        f"Errors in the fitted response pass for noise and move the {fit.name!r} estimate by "
+        f'about {size:.1f} standard errors, so the interval is unreliable. Use learner="auto". '
+        f"Or keep your learner: use {fit.other_estimands}."
+    )
+    return [Finding(text, NoiseWarning)]
+
+
+def _clear_shift(estimate: Estimate, shift: Shift | None, *, least: float, clearly: float) -> float:
+    """Return the largest shift in SEs, of those above `least` SEs and `clearly` their own."""
+    if shift is None:
+        return 0.0
+    size, se = np.abs(shift.change), estimate.se
+    clear = (size > least * se) & (size > clearly * shift.std_error) & (se > 0)
+    return float(np.max(size[clear] / se[clear], initial=0))
+
+
+def _median_r2(target: Floats, fits: Sequence[tuple[Floats, Floats]]) -> float:
+    return float(np.median([rmse_and_r2(target, *fit)[1] for fit in fits]))
+
+
+def _worse_than_a_constant(name: str, r2: float) -> list[Finding]:
+    if not r2 < -0.25:
+        return []
+    text = (
+        f"The held-out predictions of {name!r} are much worse than a constant "
+        f"(R² = {r2:.2f}). Check the controls for outliers, or try another learner."
+    )
+    return [Finding(text, DataWarning if r2 < -1 else None)]

@@ -1,0 +1,106 @@
+"""Check fitted variances against the squared residuals of the rows that they did not see.
+
+The debiased weight of a row has mean ω·(2 − σ²/σ̂²). So where the true variance is more than twice
+the fitted one, slopes count negatively, and the estimate is no average of slopes.
+"""
+
+import numpy as np
+
+from contbal import inference
+from contbal.checks.evidence import Evidence, Finding, Noise
+from contbal.exceptions import NoiseWarning, OverlapWarning
+from contbal.formula.sample import Sample
+from contbal.nuisance.values import Nuisance
+from contbal.scores import Score
+
+_MOST_LEVELS, _ROWS_PER_LEVEL = 10, 50
+# Ratios are cut off here. That only lowers their mean, and makes its standard error usable.
+_LARGEST_RATIO = 30.0
+# Oversized variances may inflate the denominator by this factor, or pull by so many SEs.
+_MOST_INFLATION, _MOST_PULL = 1.25, 0.75
+
+
+def undersized(fit: Evidence) -> list[Finding]:
+    """Check that r²/σ̂² stays below 2 at every level of σ̂², in the median split."""
+    ratio, limit = np.median([_worst_ratio(fit.sample, noise) for noise in fit.noises], axis=0)
+    if limit <= 2:
+        return []
+    text = (
+        f"For {fit.name!r}, some rows' squared residuals are {ratio:.3g} times their fitted "
+        "variance, so their slopes can count negatively and no p-value is given. "
+        f"Use {fit.other_estimands}."
+    )
+    return [Finding(text, NoiseWarning, withholds_pvalue=True)]
+
+
+def oversized(fit: Evidence) -> list[Finding]:
+    """Check that debiasing has not inflated a dose's denominator.
+
+    That shrinks the standard error, and pulls the estimate toward the slope in μ or λ.
+    """
+    splits = zip(fit.scores, fit.nuisances, strict=True)
+    inflation, pull = np.median([_inflation(fit.sample, *split) for split in splits], axis=0)
+    if inflation < _MOST_INFLATION and pull < _MOST_PULL:
+        return []
+    text = (
+        f"For {fit.name!r}, the fitted variances exceed the squared residuals of the rows that "
+        "count most, so the estimate leans on the outcome model and its interval may be too "
+        f"short. Use {fit.other_estimands}."
+    )
+    return [Finding(text, NoiseWarning)]
+
+
+def outcome_floor(fit: Evidence) -> list[Finding]:
+    """Say when many rows' fitted variances of the outcome were raised to their floor."""
+    marks = [noise.on_floor for noise in fit.noises]
+    none = np.zeros(fit.sample.n, dtype=bool)
+    share = np.mean(marks or [split.floored.get("variance", none) for split in fit.nuisances])
+    if share <= 0.1:
+        return []
+    text = (
+        f"For {fit.name!r}, {share:.0%} of rows sit on the variance floor and share one "
+        "precision, so the target population depends on `variance_floor`."
+    )
+    return [Finding(text)]
+
+
+def treatment_floor(fit: Evidence) -> list[Finding]:
+    """Check for rows whose dose hardly varies, when every row is to count equally."""
+    share = np.mean([split.floored.get("treatment_variance", False) for split in fit.nuisances])
+    if share <= 0.05:
+        return []
+    text = (
+        f"For {share:.0%} of rows the treatment hardly varies given the controls, so the "
+        f'"{fit.name}" estimate extrapolates their slopes. The other estimands do not need to.'
+    )
+    return [Finding(text, OverlapWarning)]
+
+
+def _worst_ratio(sample: Sample, noise: Noise) -> tuple[float, float]:
+    """Return the mean of r²/σ̂² at the worst level of σ̂², and a lower confidence limit for it."""
+    count = int(np.clip(sample.n // _ROWS_PER_LEVEL, 1, _MOST_LEVELS))
+    cuts = np.quantile(noise.variance, np.arange(1, count + 1) / count, method="lower")
+    level = np.searchsorted(cuts * (1 + 1e-9), noise.variance)
+    ratios, found = noise.residuals**2 / noise.variance, []
+    # Each level is also tested together with all below it, which carry more of the weight.
+    for rows in [test for k in np.unique(level) for test in (level == k, level <= k)]:
+        if rows.sum() >= _ROWS_PER_LEVEL / 5:
+            shares = sample.row_weights * rows / (sample.row_weights @ rows)
+            bounded = np.minimum(ratios, _LARGEST_RATIO)
+            error = np.linalg.norm(sample.clusters.sums(shares * (bounded - shares @ bounded)))
+            found.append((float(shares @ ratios), float(shares @ bounded - 2 * error)))
+    return max(found, key=lambda pair: pair[1], default=(1.0, 0.0))
+
+
+def _inflation(sample: Sample, score: Score, nuisance: Nuisance) -> tuple[float, float]:
+    """Return a lower bound on ΣB / Σωv², and the pull of its excess in standard errors."""
+    v, w = sample.treatment - nuisance["treatment_mean"], 1 / nuisance["variance"]
+    ratio = inference.solve(Score(a=score.b, b=w * v**2), sample)
+    fitted = nuisance["response"] - nuisance["outcome_mean"]
+    if "slope" in nuisance:
+        fitted = nuisance["slope"] * v
+    unexplained = sample.outcome - nuisance["outcome_mean"] - fitted
+    gap = inference.solve(Score(a=w * v * unexplained, b=w * v**2), sample).params[0]
+    se = inference.solve(score, sample).se[0] or np.inf
+    pull = (1 - 1 / max(ratio.params[0], 1)) * abs(gap) / se
+    return float(ratio.params[0] - 2 * ratio.se[0]), float(pull)

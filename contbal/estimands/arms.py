@@ -1,0 +1,170 @@
+"""The estimands of a treatment with arms, whose estimates are all the pairwise contrasts."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from contbal import inference, representers, scores
+from contbal._typing import Floats
+from contbal.checks import grouping, overlap, predictions, stability, variances
+from contbal.checks.evidence import Check, Noise
+from contbal.estimands.dose import ESTIMANDS, Dose, mean_precision, smoothed_weight
+from contbal.estimands.record import DiagnosticFit, Estimand, HeldOut
+from contbal.formula.sample import Sample
+from contbal.inference import Estimate
+from contbal.nuisance.arms import ARM_NUISANCES, ArmRegressions
+from contbal.nuisance.second_stage import Refined, SecondStage
+from contbal.nuisance.values import Arms, Nuisance, arm_column, arm_columns, own_arm
+from contbal.representers import Moments
+from contbal.scores import Score
+
+
+@dataclass(frozen=True, kw_only=True)
+class TwoArms(Dose):
+    """Two arms, fitted with the nuisances of a dose of 0 or 1. Their scores are the same."""
+
+    family = "two arms"
+
+    influence = Estimand.influence
+
+    def balancing_weights(self, sample: Sample, nuisance: Nuisance) -> Floats:
+        """Return h / e_D, which is ω·|D − e|. It is signed, in case e strays past 0 or 1."""
+        return (2 * sample.treatment - 1) * super().balancing_weights(sample, nuisance)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ByArm(Estimand):
+    """Any number of arms, each with a propensity, a mean and perhaps a variance of its own."""
+
+    family = "by arm"
+    fold_fit = ArmRegressions
+    nuisance_names = ARM_NUISANCES
+
+    @property
+    def sensitivity_notes(self) -> list[str]:
+        """What a sensitivity analysis holds fixed."""
+        return ["The target population is held fixed.", *super().sensitivity_notes]
+
+    def columns(self, sample: Sample) -> Mapping[str, str]:
+        """Return a column for each nuisance and arm."""
+        return {name: name for name in arm_columns(sample, list(self.regressions))}
+
+    def combine(self, sample: Sample, splits: Sequence[Estimate]) -> Estimate:
+        """Combine the splits so that the contrasts add up."""
+        return inference.combine_contrasts(splits, len(sample.arms))
+
+    def balancing_weights(self, sample: Sample, nuisance: Nuisance) -> Floats:
+        """Return h / e_D."""
+        return scores.balancing_weights(sample, Arms.read(sample, nuisance))
+
+    def raw_weights(self, sample: Sample, nuisance: Nuisance) -> Floats:
+        """Return (h / e_D)²·σ_D²."""
+        variance = self.noise(sample, nuisance).variance if self.is_debiased else 1.0
+        return self.balancing_weights(sample, nuisance) ** 2 * variance
+
+    def noise(self, sample: Sample, nuisance: Nuisance) -> Noise:
+        """Return the residual and the variance in each row's own arm."""
+        arms = Arms.read(sample, nuisance)
+        variance = own_arm(arms.variances_or_ones, sample.arm_codes)
+        return Noise(self.residuals(sample, nuisance)[1], variance, np.asarray(arms.on_floor))
+
+    def residuals(self, sample: Sample, nuisance: Nuisance) -> tuple[Floats, Floats]:
+        """Return each arm's indicator less its propensity, and Y less its own arm's mean."""
+        arms, own = Arms.read(sample, nuisance), sample.arm_codes
+        inside = own == np.arange(len(sample.arms))[:, None]
+        return inside - arms.propensities.T, sample.outcome - own_arm(arms.means, own)
+
+    def refine(self, stage: SecondStage, nuisance: Nuisance, seed: int) -> Refined:
+        """Correct each arm's mean."""
+        return stage.of_arms(nuisance, seed)
+
+    def held_out(self, sample: Sample, nuisance: Nuisance, *, by_precision: bool) -> HeldOut:
+        """Judge an arm's mean and variance on its own rows."""
+        judged = {}
+        for name in self.regressions:
+            for j, arm in enumerate(sample.arms):
+                inside = sample.treatment == j
+                target, weights = sample.outcome, sample.row_weights * inside
+                if name == "treatment_mean":
+                    target, weights = inside.astype(float), sample.row_weights
+                elif name == "variance":
+                    target = (target - nuisance[arm_column("response", arm)]) ** 2
+                judged[arm_column(name, arm)] = target, nuisance[arm_column(name, arm)], weights
+        return judged
+
+    def benchmark(self, sample: Sample, nuisance: Nuisance) -> tuple[Estimand, Sample]:
+        """Fit the same again."""
+        return self, sample
+
+    def benchmark_moments(self, sample: Sample, nuisance: Nuisance, short: Nuisance) -> Moments:
+        """Keep the tilt of `short`, which does not depend on the controls left out."""
+        return representers.arm_moments(sample, nuisance, short)
+
+
+def _contrasts(sample: Sample, nuisance: Nuisance) -> Score:
+    return scores.arm_contrasts(sample, Arms.read(sample, nuisance))
+
+
+def _tilt(sample: Sample, nuisances: Sequence[Nuisance], fitted: DiagnosticFit) -> Floats:
+    return np.mean([Arms.read(sample, split).tilt for split in nuisances], axis=0)
+
+
+def _tilt_of_two(sample: Sample, nuisances: Sequence[Nuisance], fitted: DiagnosticFit) -> Floats:
+    e = np.mean([split["treatment_mean"] for split in nuisances], axis=0)
+    return np.maximum(e * (1 - e), 1e-12) * mean_precision(nuisances)
+
+
+def _two_arms(dose: Dose, words: dict[str, str], stratum_weight: Callable) -> TwoArms:
+    kept: dict[str, Any] = {field.name: getattr(dose, field.name) for field in fields(dose)}
+    own: dict[str, Any] = {
+        "stratum_weight": stratum_weight,
+        "checks": (*dose.checks, overlap.thin_arms),
+    }
+    return TwoArms(**{**kept, **words, **own})
+
+
+def _by_arm(words: dict[str, str], nuisances: Sequence[str], of_variance: Sequence[Check]) -> ByArm:
+    return ByArm(
+        label=words["label"],
+        description=words["description"],
+        stratum_text=words["stratum_text"],
+        regressions={name: name for name in nuisances},
+        score=_contrasts,
+        stratum_weight=_tilt,
+        bias_scores=representers.of_arms,
+        cf_d_is_share_of="the balancing weight's variance",
+        checks=(
+            stability.denominator,
+            overlap.separated_arms,
+            overlap.thin_arms,
+            predictions.of_arms,
+            grouping.dummies,
+            grouping.dominant_clusters,
+            *of_variance,
+            predictions.confounding_left,
+            predictions.response_misfit,
+            variances.outcome_floor,
+            stability.split_spread,
+        ),
+    )
+
+
+_ANY_ARM = "average contrasts, weighted toward units that could be in any arm"
+_PRECISE = f"{_ANY_ARM} and have a precise outcome"
+_HOMOSKEDASTIC = {"label": "Homoskedastic", "description": _ANY_ARM, "stratum_text": "1/Σ(1/e)"}
+_GENERAL = {"label": "General", "description": _PRECISE, "stratum_text": "1/Σ(σ²/e)"}
+_ADAPTIVE = {"label": "Adaptive", "description": _PRECISE, "stratum_text": "ω(X)·e(1−e)"}
+
+TWO_ARM_ESTIMANDS: dict[str, TwoArms] = {
+    "homoskedastic": _two_arms(ESTIMANDS["homoskedastic"], _HOMOSKEDASTIC, _tilt_of_two),
+    "general": _two_arms(ESTIMANDS["general"], _GENERAL, smoothed_weight),
+    "adaptive": _two_arms(ESTIMANDS["adaptive"], _ADAPTIVE, _tilt_of_two),
+}
+ARM_ESTIMANDS: dict[str, ByArm] = {
+    "homoskedastic": _by_arm(_HOMOSKEDASTIC, ARM_NUISANCES[:2], ()),
+    "general": _by_arm(
+        _GENERAL, ARM_NUISANCES, (variances.undersized, stability.long_tailed_noise)
+    ),
+}

@@ -1,0 +1,106 @@
+"""Take an estimand's predictions through the second stage, or use that stage to check them."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from contbal import inference
+from contbal._parallel import one_blas_thread, run_here
+from contbal.estimands import Estimand
+from contbal.formula.sample import Sample
+from contbal.inference import Shift
+from contbal.learners.dictionary import Dictionary, make_dictionary
+from contbal.learners.features import Features
+from contbal.nuisance.choice import AUTO
+from contbal.nuisance.crossfit import Split, crossfit
+from contbal.nuisance.fold_fit import Plan
+from contbal.nuisance.second_stage import Refined, SecondStage
+from contbal.nuisance.values import Nuisance, nuisance_of
+
+_FEWEST_ROWS_TO_PROJECT = 60
+
+
+def has_room(sample: Sample) -> bool:
+    """Tell whether there are controls to make a basis of, and rows enough to fit one."""
+    return bool(sample.control_names) and sample.n >= _FEWEST_ROWS_TO_PROJECT
+
+
+def dictionary_of(sample: Sample, controls: Features, seed: int) -> Dictionary:
+    """Learn the second stage's functions from the data alone, so that all fits can share them."""
+    doses = sample.treatment[None]
+    if len(sample.arms) > 2:
+        doses = 1.0 * (doses == np.arange(len(sample.arms))[:, None])
+    return make_dictionary(controls, doses, sample.outcome, seed)
+
+
+def refine(
+    stage: SecondStage, estimand: Estimand, nuisances: Sequence[Nuisance], seeds: Sequence[int]
+) -> tuple[list[Refined], Shift]:
+    """Return each split after the second stage, and how far that moved the estimate."""
+    tasks = list(zip(nuisances, seeds, strict=False))
+    refined = list(run_here(_refine_split, (stage, estimand), tasks, n_jobs=stage.n_jobs))
+    functions = int(np.median([split.functions for split in refined]))
+    after = [split.nuisance for split in refined]
+    return refined, _shift(stage.sample, estimand, nuisances, after, functions)
+
+
+def confounding_left(
+    sample: Sample,
+    estimand: Estimand,
+    nuisance: Nuisance,
+    seed: int,
+    controls: Features | None = None,
+    n_jobs: int | None = None,
+) -> Shift:
+    """Return how far a basis that is learned afresh from a split's residuals moves its estimate."""
+    if not has_room(sample):
+        return _shift(sample, estimand, [nuisance], [nuisance])
+    doses, outcome = estimand.residuals(sample, nuisance)
+    with one_blas_thread():
+        dictionary = make_dictionary(
+            controls or Features(sample.controls), doses, outcome, seed + 1
+        )
+    return refine(SecondStage(sample, dictionary, None, n_jobs), estimand, [nuisance], [seed + 1])[
+        1
+    ]
+
+
+def response_misfit(
+    plan: Plan, estimand: Estimand, nuisance: Nuisance, split: Split, n_jobs: int | None
+) -> Shift | None:
+    """Return how far the default learner's μ, in place of another's, moves a debiased estimate.
+
+    Errors in μ pass for noise, and enter the score cubed.
+    """
+    columns = estimand.columns(plan.sample)
+    responses = [name for name in columns if nuisance_of(name) == "response"]
+    if not estimand.is_debiased or plan.methods["response"].name == AUTO.name:
+        return None
+    if all(name in plan.supplied for name in responses):
+        return None
+    # Arms' means are fitted by precision only when their variances are wanted too.
+    wanted = (*responses, *(name for name in columns if name.startswith("variance[")))
+    default = replace(plan, methods=dict.fromkeys(plan.methods, AUTO), wanted=wanted, supplied={})
+    (better,), _ = plan.controls.once(
+        ("default response", split.seed),
+        lambda: crossfit(estimand.fold_fit, default, [split], n_jobs=n_jobs, progress=False),
+    )
+    swapped = {**nuisance.predictions, **{name: better[name] for name in responses}}
+    return _shift(plan.sample, estimand, [nuisance], [replace(nuisance, predictions=swapped)])
+
+
+def _refine_split(shared: tuple[SecondStage, Estimand], task: tuple[Nuisance, int]) -> Refined:
+    stage, estimand = shared
+    return estimand.refine(stage, *task)
+
+
+def _shift(
+    sample: Sample,
+    estimand: Estimand,
+    before: Sequence[Nuisance],
+    after: Sequence[Nuisance],
+    functions: int = 0,
+) -> Shift:
+    old, new = ([estimand.score(sample, split) for split in of] for of in (before, after))
+    return inference.shift(sample, old, new, functions)

@@ -1,0 +1,70 @@
+"""How a fit was made and what its second stage found, in a summary's words."""
+
+import numpy as np
+
+from contbal.diagnostics import learners
+from contbal.fitting import CrossFit
+from contbal.gps_model.fit import GPSFit
+from contbal.report.entries import EQUAL_WEIGHTS, About
+
+
+def about_cross_fit(fit: CrossFit, cov_type: str) -> About:
+    """Describe a fit by debiased machine learning."""
+    settings = fit.settings
+    options = {
+        "Learner": ", ".join(dict.fromkeys(settings.learners.values())),
+        "Folds": f"{settings.folds} (given)" if settings.own_folds else str(settings.folds),
+        "Repeats": str(settings.repeats),
+        "Seed": str(settings.seed),
+    }
+    if settings.variance_floor is not None:
+        options["Variance floor"] = f"{settings.variance_floor:g}"
+    elif (floored := learners.floored_variances(fit)) is not None:
+        options["Variance floor"] = (
+            f"{np.median(floored):.3g} (default)" if floored.size else "not reached"
+        )
+    return About(
+        sample=fit.sample,
+        label=fit.estimand.label,
+        description=fit.estimand.description,
+        stratum_weight=fit.estimand.stratum_text,
+        method="DML",
+        cov_type=cov_type,
+        options=options,
+        findings=_findings(fit),
+        notes=fit.plain_notes,
+    )
+
+
+def about_gps(fit: GPSFit, cov_type: str) -> About:
+    """Describe a generalized propensity score."""
+    options = {
+        "Density": f"{fit.density.name} ({fit.density_reason})",
+        "Draws": f"{fit.draws:,}",
+        "Seed": str(fit.seed),
+    }
+    return About(
+        sample=fit.sample,
+        label="Average derivative",
+        description="the mean slope of the fitted response, at each row's own dose",
+        stratum_weight=EQUAL_WEIGHTS,
+        method="GPS",
+        cov_type=cov_type,
+        options=options,
+        notes=fit.plain_notes,
+    )
+
+
+def _findings(fit: CrossFit) -> dict[str, str]:
+    """Say how far the second stage moved an estimate, and what bias is left, at the largest."""
+    findings = {}
+    if fit.second_stage is not None:
+        moves = learners.in_errors(fit, fit.second_stage).change
+        moved = f"moved it {moves[np.abs(moves).argmax()]:+.1f} SE"
+        findings["Second stage"] = moved if moves.any() else "nothing to remove"
+    if fit.confounding_left is not None:
+        shift = learners.in_errors(fit, fit.confounding_left)
+        j = np.abs(shift.change).argmax()
+        left = f"{-shift.change[j]:+.1f} SE ({shift.std_error[j]:.1f})"
+        findings["Confounding left"] = left if shift.functions else "none found"
+    return findings

@@ -1,1 +1,0 @@
-"""What `wade(...).compare()` returns."""

@@ -1,1 +1,0 @@
-"""What `gps(...).fit()` returns, and its balance check."""

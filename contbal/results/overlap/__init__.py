@@ -1,1 +1,0 @@
-"""What `overlap(...).fit()` returns, and its diagnostics."""

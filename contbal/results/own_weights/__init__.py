@@ -1,1 +1,0 @@
-"""What `wade(...).evaluate_weights(alpha)` returns."""

@@ -1,1 +1,0 @@
-"""A fit's `sensitivity`, and what it returns."""

@@ -1,1 +1,0 @@
-"""A fit's `by` and `project`, and what they return."""

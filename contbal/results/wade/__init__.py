@@ -1,1 +1,0 @@
-"""What `wade(...).fit()` returns, and its diagnostics."""

@@ -1,0 +1,20 @@
+"""Bring the manifest of an earlier format up to the next one."""
+
+from collections.abc import Callable
+from typing import Any
+
+
+def _from_version_1(manifest: dict[str, Any]) -> None:
+    """Add the cautions and the shifts, all empty, and say which family each estimand is of."""
+    manifest["sample"]["cautions"] = []
+    result = manifest["result"]
+    for fit in result["fits"].values() if result["kind"] == "comparison" else [result]:
+        if fit["kind"] in ("wade", "overlap"):
+            by_arm = "outcome_mean" not in fit["settings"]["learners"]
+            family = "dose" if fit["kind"] == "wade" else "by arm" if by_arm else "two arms"
+            fit.update(kind="cross_fit", family=family, cautions=[])
+            fit["second_stage"] = fit["confounding_left"] = None
+
+
+# By the version that it reads.
+MIGRATIONS: dict[int, Callable[[dict[str, Any]], None]] = {1: _from_version_1}
