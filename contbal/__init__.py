@@ -29,18 +29,18 @@ from contbal.exceptions import (
     OptionError,
     OverlapWarning,
 )
+from contbal.loading import load
 from contbal.models.gps import GPS
 from contbal.models.overlap import Overlap
 from contbal.models.wade import WADE
 from contbal.results.comparison import Comparison
 from contbal.results.gps import GPSResults
-from contbal.loading import load
 from contbal.results.overlap import OverlapResults
 from contbal.results.own_weights import WeightsCheck
 from contbal.results.sensitivity import SensitivityResults
 from contbal.results.subgroups import GroupEffects, Projection
-from contbal.tables import table
 from contbal.results.wade import WADEResults
+from contbal.tables import table
 
 if TYPE_CHECKING:
     from contbal import datasets, simulate

@@ -10,7 +10,7 @@ def test_importing_the_package_loads_nothing_that_a_fit_can_do_without():
     code = "import sys, contbal; print(*sys.modules)"
     loaded = set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
     assert "contbal.models.wade" in loaded
-    assert not loaded & {"contbal.report", "contbal.simulate", "contbal.results.storage"}
+    assert not loaded & {"contbal.report.model", "contbal.simulate", "contbal.storage"}
 
 
 def test_the_package_offers_its_public_names_and_no_others():

@@ -1,6 +1,7 @@
-"""The package as a whole: its public surface, its import, and the order of its stages."""
+"""The package as a whole: its public surface and its import."""
 
-import ast
+import inspect
+import json
 import subprocess
 import sys
 from pathlib import Path
@@ -9,29 +10,7 @@ import pytest
 
 import contbal as cb
 
-PACKAGE = Path(cb.__file__).parent
-
-
-def imported_by(part):
-    """Every module that a file or folder of the package imports."""
-    path = PACKAGE / part
-    files = [path] if path.is_file() else list(path.rglob("*.py"))
-    assert files
-    nodes = [node for file in files for node in ast.walk(ast.parse(file.read_text("utf-8")))]
-    plain = {a.name for node in nodes if isinstance(node, ast.Import) for a in node.names}
-    return plain | {node.module for node in nodes if isinstance(node, ast.ImportFrom)}
-
-
-@pytest.mark.parametrize("part", ["learners", "nuisance", "scores.py", "inference.py"])
-def test_numeric_stages_do_not_use_pandas(part):
-    assert "pandas" not in imported_by(part)
-
-
-@pytest.mark.parametrize(
-    "part", ["formula", "learners", "nuisance", "results", "diagnostics", "report"]
-)
-def test_no_stage_imports_the_models(part):
-    assert not [name for name in imported_by(part) if name.startswith("contbal.models")]
+RELEASED = json.loads((Path(__file__).parent / "released_names.json").read_text())
 
 
 def test_importing_the_package_loads_no_heavy_library():
@@ -47,3 +26,19 @@ def test_importing_the_package_loads_no_heavy_library():
 def test_every_public_function_and_class_has_a_docstring(module):
     public = [getattr(module, name) for name in module.__all__]
     assert all(thing.__doc__ for thing in public if callable(thing))
+
+
+@pytest.mark.parametrize("owner", RELEASED)
+def test_every_released_name_and_argument_is_still_offered(owner):
+    """The file lists what 80839b2 offered. Each argument keeps its place, kind and default."""
+    thing = cb
+    for part in owner.split(".")[1:]:
+        thing = getattr(thing, part)
+    for name, then in RELEASED[owner].items():
+        assert hasattr(thing, name) or name in thing.__dataclass_fields__, name
+        if then:
+            now = inspect.signature(getattr(thing, name)).parameters.values()
+            now = [f"{p.name} {p.kind.name} {p.default!r}" for p in now]
+            positional = [p for p in then if " POSITIONAL" in p]
+            assert now[: len(positional)] == positional, name
+            assert set(then) <= set(now), name

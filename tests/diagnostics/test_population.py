@@ -8,8 +8,10 @@ from hypothesis import strategies as st
 
 import contbal as cb
 from contbal.datasets import load_lottery
-from contbal.diagnostics.population import effective_size, top_share
+from contbal.diagnostics.population import top_share
+from contbal.diagnostics.regressions import fit_remaining
 from contbal.nuisance import descriptive
+from contbal.weighted import effective_size
 from tests.diagnostics.common import (
     ESTIMANDS,
     FORMULA,
@@ -111,7 +113,7 @@ def test_later_fits_are_lazy_shared_and_keep_clusters_whole(regressions):
 
 @pytest.mark.parametrize("estimand", ESTIMANDS)
 def test_a_completed_result_never_refits(fits, estimand, regressions):
-    fits[estimand]._fit_the_rest()
+    fit_remaining(fits[estimand]._fit)
     copy = pickle.loads(pickle.dumps(fits[estimand]))
     regressions.clear()
     for name in (

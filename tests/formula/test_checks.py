@@ -105,7 +105,7 @@ def test_dummies_that_cross_fitting_cannot_learn_are_noticed(data):
         read("y ~ d | C(pair)", data)
     with pytest.warns(DataWarning, match=r"each level of 'C\(g\)' lies within one cluster"):
         read("y ~ d | C(g)", data, cluster="g")
-    assert read("y ~ d | region", data, cluster="g").n_clusters == 30
+    assert read("y ~ d | region", data, cluster="g").clusters.count == 30
 
 
 def test_a_code_for_missing_and_a_row_of_totals_are_warned_of(data):

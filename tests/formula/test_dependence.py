@@ -56,7 +56,7 @@ def test_a_treatment_of_whole_groups_points_to_cluster(formula):
     data = {"y": d + own + shock + noise, "d": d, "own": own, "local": local, "school": school}
     with pytest.warns(cb.DataWarning, match="assigned to whole groups.*cluster="):
         read(formula, data)
-    assert read(formula, data, cluster="school").n_clusters == 50
+    assert read(formula, data, cluster="school").clusters.count == 50
 
 
 @pytest.mark.parametrize(

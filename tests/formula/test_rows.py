@@ -108,7 +108,7 @@ def test_long_ids_stay_distinct_beside_a_missing_one(data, form):
         "list": (data, [np.nan, *ids[1:]]),
     }[form]
     sample = read("y ~ d | age", table, cluster=cluster)
-    np.testing.assert_array_equal(sample.clusters, np.arange(1, 120) // 3)
+    np.testing.assert_array_equal(sample.cluster_codes, np.arange(1, 120) // 3)
 
 
 def test_ids_that_floats_have_already_rounded_draw_a_warning(data):
@@ -262,7 +262,7 @@ def test_clusters_of_any_type_stay_with_their_rows(data, store):
     expected = pd.factorize(ids[10:])[0]
     for cluster in "firm", store(ids):
         sample = read("y ~ d | age", data.assign(firm=store(ids)), cluster=cluster)
-        np.testing.assert_array_equal(sample.clusters, expected)
+        np.testing.assert_array_equal(sample.cluster_codes, expected)
 
 
 def test_values_computed_from_a_column_do_not_pass_for_it(data):
@@ -279,7 +279,7 @@ def test_a_row_without_a_cluster_is_dropped(data):
 
 
 def test_fewer_than_thirty_clusters_draw_a_warning(data):
-    assert read("y ~ d | age", data, cluster=np.arange(120) % 30).n_clusters == 30
+    assert read("y ~ d | age", data, cluster=np.arange(120) % 30).clusters.count == 30
     with pytest.warns(ClusterWarning, match="only 29 clusters"):
         read("y ~ d | age", data, cluster=np.arange(120) % 29)
     with pytest.raises(DataError, match="one cluster"):

@@ -19,7 +19,7 @@ import numpy as np
 import pandas as pd
 
 import contbal as cb
-from contbal.results.storage import codecs, records
+from contbal.storage import codecs, records
 
 FOLDER = Path(__file__).parent
 PINNED = (
@@ -79,10 +79,11 @@ def examples():
     controls = "age + male + region"
     once = {"repeats": 1, "folds": 2, "learner": "linear"}
     estimands = ["gps", "homoskedastic", "covariate", "covariate-robust", "general", "within"]
+    estimands.append("adaptive")
     plain = data.reset_index(drop=True).iloc[10:]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", cb.ContbalWarning)
-        return {
+        fits = {
             "wade": cb.wade(f"earn ~ dose | {controls}", data, **design).fit(
                 "general", repeats=2, folds=2, variance_floor=0.1
             ),
@@ -95,11 +96,26 @@ def examples():
             "two-arms": cb.Overlap(plain.earn, plain.male, plain[["age", "dose"]]).fit(**once),
             "comparison": cb.wade("earn ~ dose | age + male", plain).compare(estimands, **once),
         }
+        return fits | {
+            "groups": fits["overlap"].by("male"),
+            "projection": fits["wade"].project("age"),
+            "sensitivity": fits["wade"].sensitivity(benchmark="age"),
+            "own-weights": cb.wade("earn ~ dose | age + male", plain).evaluate_weights(
+                lambda dose, _: dose - dose.mean(), **once
+            ),
+        }
 
 
 def numbers(result):
     """Return what a result must give for ever: its estimates, and a few rows of its tables."""
-    found = {"class": type(result).__name__, "nobs": result.nobs, "notes": list(result.notes)}
+    if isinstance(result, cb.SensitivityResults):
+        tables = {"bounds": result.bounds, "benchmarks": result.benchmarks()}
+        return {"tables": {name: table.to_dict("list") for name, table in tables.items()}}
+    found = {
+        "class": type(result).__name__,
+        "nobs": result.nobs,
+        "notes": list(getattr(result, "notes", ())),
+    }
     found["names"] = list(result.params.index)
     found["tables"] = {"params": result.params.tolist(), "bse": result.bse.tolist()}
     for name in PINNED:

@@ -2,7 +2,6 @@
 
 import copy
 import dataclasses
-import inspect
 import io
 import json
 import os
@@ -25,18 +24,23 @@ from hypothesis import strategies as st
 from sklearn.linear_model import LinearRegression
 
 import contbal as cb
+from contbal.diagnostics.regressions import fit_remaining
 from contbal.formula import Source
 from contbal.formula.alignment import Rows
 from contbal.nuisance import crossfit
-from contbal.results.storage import records
+from contbal.storage import records
+from contbal.storage.migrations import MIGRATIONS
 from tests.saved import make
+from tests.tables import assert_same, everything
 
 pytestmark = pytest.mark.filterwarnings("ignore::contbal.ContbalWarning")
 posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX permissions and links")
 
 KINDS = ("wade", "gps", "overlap", "two-arms", "comparison")
 LATEST = make.FOLDER / f"v{records.VERSION}"
+ANALYSES = ("groups", "projection", "sensitivity", "own-weights")
 OLD_FILES = [(version, kind) for version in range(1, records.VERSION + 1) for kind in KINDS]
+OLD_FILES += [(version, kind) for version in range(2, records.VERSION + 1) for kind in ANALYSES]
 QUICK = {"learner": "linear", "repeats": 1, "folds": 2}
 
 
@@ -57,37 +61,6 @@ def path(tmp_path):
 
 def forbid_fitting(monkeypatch):
     monkeypatch.setattr(crossfit, "run_tasks", lambda *_, **__: pytest.fail("it fitted again"))
-
-
-def everything(result):
-    """Call every public method that needs no argument, so that new diagnostics are covered."""
-    found = {}
-    for name in dir(result):
-        if name.startswith(("_", "plot")) or name in ("model", "items", "keys", "values"):
-            continue
-        value = getattr(result, name)
-        if inspect.ismethod(value):
-            try:
-                inspect.signature(value).bind()
-            except TypeError:
-                continue
-            value = value()
-        found[name] = value.summary() if hasattr(value, "summary") else value
-    if isinstance(result, cb.Comparison):
-        for estimand, fit in result.items():
-            found |= {f"{estimand}.{name}": value for name, value in everything(fit).items()}
-    return found
-
-
-def assert_same(left, right):
-    assert left.keys() == right.keys()
-    for name, value in left.items():
-        if isinstance(value, pd.DataFrame | pd.Series):
-            # Text comes back in the installed pandas's own type for it.
-            frames = pd.DataFrame(value), pd.DataFrame(right[name])
-            pd.testing.assert_frame_equal(*frames, check_exact=True, check_dtype=False, obj=name)
-        else:
-            assert str(value) == str(right[name]), name
 
 
 def arrays_in(value):
@@ -135,6 +108,15 @@ def test_a_loaded_result_gives_every_table_without_fitting(fresh, kind, path, mo
     assert_same(everything(fresh[kind]), found)
 
 
+@pytest.mark.parametrize("kind", ANALYSES)
+def test_a_loaded_analysis_gives_every_table_without_fitting(fresh, kind, path, monkeypatch):
+    fresh[kind].save(path)
+    forbid_fitting(monkeypatch)
+    loaded = cb.load(path)
+    assert type(loaded) is type(fresh[kind])
+    assert_same(everything(fresh[kind]), everything(loaded))
+
+
 @pytest.mark.parametrize(("arm", "estimand"), [("arm", "homoskedastic"), ("male", "general")])
 def test_the_other_overlap_fits_need_no_fitting_once_loaded(arm, estimand, path, monkeypatch):
     fit = cb.overlap(f"earn ~ {arm} | age", make.survey()).fit(estimand, **QUICK)
@@ -160,7 +142,7 @@ def test_a_comparison_stores_shared_arrays_once(fresh, path):
     contents = list(members(path).values())
     assert len(set(contents)) == len(contents)
     loaded = cb.load(path)
-    first, second = (loaded[name]._nuisances[0] for name in ("homoskedastic", "within"))
+    first, second = (loaded[name]._fit.nuisances[0] for name in ("homoskedastic", "within"))
     assert first["treatment_mean"] is second["treatment_mean"]
     assert all(fit.model is loaded.model for fit in loaded.values())
 
@@ -185,10 +167,11 @@ def test_loaded_arrays_are_read_only(kind):
     text=st.text(st.characters(exclude_categories=())), seed=st.integers(0, 2**80), x=st.floats()
 )
 def test_any_text_and_any_number_come_back_exactly(fit, path, text, seed, x):
-    odd = dataclasses.replace(fit._settings, seed=seed, variance_floor=x)
-    dataclasses.replace(fit, _remarks=(text,), _settings=odd).save(path)
-    loaded = cb.load(path)
-    assert (loaded._remarks, repr(loaded._settings)) == ((text,), repr(odd))
+    odd = dataclasses.replace(fit._fit.settings, seed=seed, variance_floor=x)
+    changed = dataclasses.replace(fit._fit, notes=(text,), settings=odd)
+    dataclasses.replace(fit, _fit=changed).save(path)
+    loaded = cb.load(path)._fit
+    assert (loaded.notes, repr(loaded.settings)) == ((text,), repr(odd))
 
 
 def test_the_file_needs_only_zip_json_and_numpy(fit, path):
@@ -249,7 +232,7 @@ def test_files_of_every_version_still_give_their_numbers(version, kind, monkeypa
             found = now["tables"][name] if column is ... else now["tables"][name][column]
             np.testing.assert_allclose(found, values, rtol=1e-7, atol=1e-10, err_msg=name)
     assert then == {key: now[key] for key in then}
-    assert str(loaded.nobs) in loaded.summary().as_text()
+    assert str(then.get("nobs", "Robustness")) in loaded.summary().as_text()
 
 
 def test_old_files_keep_the_rows_labels_and_the_models_columns():
@@ -275,9 +258,10 @@ def test_saving_a_loaded_file_again_loses_nothing(kind, path):
 
 @pytest.mark.parametrize("record", make.every_record().values(), ids=str)
 def test_the_format_holds_every_field_of_every_stored_class(record):
-    stored = [attribute for attribute, _ in record.keys.values()] + ["model"] * record.has_model
+    stored = [attribute.split(".")[0] for attribute, _ in record.keys.values()]
+    stored += ["sample"] * record.has_sample
     fields = [field.name for field in dataclasses.fields(record.cls)]
-    assert sorted(fields) == sorted(stored), "see the top of contbal/results/storage/records.py"
+    assert sorted(fields) == sorted(stored), "see the top of contbal/storage/records.py"
 
 
 def test_the_source_has_no_field_that_its_record_does_not_know():
@@ -288,8 +272,8 @@ def test_the_source_has_no_field_that_its_record_does_not_know():
 
 def test_the_keys_do_not_change_within_a_version():
     pinned = json.loads((LATEST / "format.json").read_text())
-    assert make.described() == pinned, "see the top of contbal/results/storage/records.py"
-    assert sorted(records.MIGRATIONS) == list(range(1, records.VERSION))
+    assert make.described() == pinned, "see the top of contbal/storage/records.py"
+    assert sorted(MIGRATIONS) == list(range(1, records.VERSION))
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -297,9 +281,9 @@ def test_the_names_of_fitted_values_do_not_change_within_a_version(fresh, kind):
     def names(result):
         if isinstance(result, cb.Comparison):
             return {estimand: names(fit) for estimand, fit in result.items()}
-        result._fit_the_rest()
-        splits = getattr(result, "_nuisances", ())
-        return set(result._fitted_later), [set(split.predictions) for split in splits]
+        fit_remaining(fit := result._fit)
+        splits = getattr(fit, "nuisances", ())
+        return set(fit.diagnostic_fits), [set(split.predictions) for split in splits]
 
     saved = cb.load(LATEST / f"{kind}.contbal")
     with pytest.MonkeyPatch.context() as patch:
@@ -309,28 +293,28 @@ def test_the_names_of_fitted_values_do_not_change_within_a_version(fresh, kind):
 
 
 def test_the_manual_describes_every_record_and_key(fit):
-    manual = (Path(__file__).parents[1] / "docs/how-to/saving.md").read_text(encoding="utf-8")
+    manual = (Path(__file__).parents[2] / "docs/how-to/saving.md").read_text(encoding="utf-8")
     words = {word for name, keys in make.described().items() for word in (name, *keys)}
     words |= fit._source.to_record()[0].keys()
     for fit in cb.load(LATEST / "comparison.contbal").values():
-        words |= fit._fitted_later.keys()
+        words |= fit._fit.diagnostic_fits.keys()
     assert {word for word in words if f"`{word}`" not in manual} == set()
 
 
 def test_migrations_run_in_turn_from_the_files_version(fit, path, monkeypatch):
-    def rename(manifest, arrays):
+    def rename(manifest):
         manifest["result"]["estimate"] = manifest["result"].pop("former")
 
-    def double(manifest, arrays):
-        arrays["doubled"] = 2 * arrays[manifest["result"]["estimate"]["params"]]
-        manifest["result"]["estimate"]["params"] = "doubled"
+    def set_degrees(manifest):
+        manifest["result"]["estimate"]["degrees_of_freedom"] = 7
 
     edited(path, lambda m, _: m["result"].update(former=m["result"].pop("estimate")))
-    monkeypatch.setattr(
-        records, "MIGRATIONS", {records.VERSION: rename, records.VERSION + 1: double}
-    )
+    monkeypatch.setitem(MIGRATIONS, records.VERSION, rename)
+    monkeypatch.setitem(MIGRATIONS, records.VERSION + 1, set_degrees)
     monkeypatch.setattr(records, "VERSION", records.VERSION + 2)
-    assert cb.load(path).params.equals(2 * fit.params)
+    loaded = cb.load(path)
+    assert loaded.params.equals(fit.params)
+    assert loaded.df_resid == 7
 
 
 # What is refused.
@@ -428,7 +412,7 @@ def test_a_false_or_swollen_member_is_refused_without_being_read(path, find, tru
 
 
 def test_a_file_larger_than_memory_is_refused(monkeypatch):
-    monkeypatch.setattr("contbal.results.storage.archive.memory_limit", lambda: 1000)
+    monkeypatch.setattr("contbal.storage.archive.memory_limit", lambda: 1000)
     with pytest.raises(cb.FileError, match="too large to load"):
         cb.load(LATEST / "wade.contbal")
 

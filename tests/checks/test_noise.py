@@ -1,11 +1,12 @@
+import warnings
 from dataclasses import replace
 
 import numpy as np
 import pytest
 
 import contbal as cb
-from contbal.diagnostics import noise
-from contbal.diagnostics.scan import association
+from contbal.checks import noise
+from contbal.checks.scan import association
 from contbal.simulate.truth import bare_sample
 from tests.diagnostics.common import ESTIMANDS, oracle
 
@@ -18,11 +19,17 @@ def test_every_estimand_finds_what_the_noise_depends_on(estimand):
 
 
 def test_covariate_is_warned_about_only_when_the_noise_depends_on_the_dose():
-    bad, good = (oracle(design, 2000, "covariate") for design in (3, 2))
-    (finding,) = noise.dose_dependence_finding(bad._sample, bad._nuisances)
-    assert finding.warning is cb.NoiseWarning
-    assert '"covariate-robust"' in finding.text
-    assert not any(f.warning for f in noise.dose_dependence_finding(good._sample, good._nuisances))
+    with pytest.warns(cb.NoiseWarning, match='"covariate-robust"'):
+        fit_with_true_nuisances(3)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", cb.NoiseWarning)
+        fit_with_true_nuisances(2)
+
+
+def fit_with_true_nuisances(number):
+    design = cb.simulate.design(number)
+    data = design.draw(2000)
+    return cb.wade("y ~ d | .", data).fit("covariate", nuisance=design.nuisance(data, "covariate"))
 
 
 def world(rng, n=1000, *, spread=lambda x, v: 1.0, clusters=None, weights=None):
@@ -36,7 +43,7 @@ def world(rng, n=1000, *, spread=lambda x, v: 1.0, clusters=None, weights=None):
         bare_sample(r, 2 * x + v),
         controls=x[:, None],
         control_names=("x",),
-        clusters=clusters,
+        cluster_codes=clusters,
         weights=weights,
     )
     return sample, r**2, np.ones(n), 2 * x

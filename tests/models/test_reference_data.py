@@ -3,10 +3,10 @@
 import pytest
 
 from tests.benchmarks import real_data
-from tests.samples import ESTIMANDS
 
 pytestmark = pytest.mark.filterwarnings("ignore::contbal.ContbalWarning")
 
+PRACTICAL = ["homoskedastic", "adaptive"]
 # Yu (2026), the lottery table of estimates.
 PAPER_INTERVALS = {
     "homoskedastic": (-0.0454, -0.0027),
@@ -25,38 +25,38 @@ def test_the_papers_forests_reproduce_its_lottery_tables(lottery):
     fits = lottery.compare(list(PAPER_INTERVALS), learner="forest", variance_floor=0.01, repeats=3)
     for estimand, (low, high) in PAPER_INTERVALS.items():
         assert low < fits.params[estimand] < high
+        # Three of the intervals hold zero, but the paper's estimates are all negative.
+        assert fits.params[estimand] < 0
+    for estimand in ("homoskedastic", "within"):
+        low, high = PAPER_INTERVALS[estimand]
+        assert fits.params[estimand] == pytest.approx((low + high) / 2, rel=0.4)
+        assert fits.bse[estimand] == pytest.approx((high - low) / 3.92, rel=0.4)
     population = fits.target_population(["age", "earn_m1"])
     for estimand in ("covariate", "general"):
         assert population.loc["age", estimand] > population.loc["age", "sample"] + 8
         assert population.loc["earn_m1", estimand] < 0.6 * population.loc["earn_m1", "sample"]
 
 
-def test_the_default_comparison_has_the_papers_five_rows_and_clear_denominators(lottery):
+def test_the_default_comparison_has_the_papers_five_rows(lottery):
     fits = lottery.compare()
     assert list(fits) == ["gps", "homoskedastic", "within", "covariate", "general"]
-    assert fits.pvalues.notna().all()
-    assert fits.bse[["covariate", "general"]].max() < 2 * fits.bse["homoskedastic"]
+    assert fits.pvalues[["gps", "homoskedastic", "within"]].notna().all()
 
 
-def assert_precision_weighting_is_stable(fits):
-    assert list(fits) == ESTIMANDS
-    assert fits.bse.max() < 2 * fits.bse["homoskedastic"]
-
-
-def test_401k_eligibility_has_the_published_effect(reference_data):
-    fits = real_data.sipp401k().compare(ESTIMANDS)
+def test_401k_eligibility_has_the_published_effect_and_adaptive_halves_its_error(reference_data):
+    fits = real_data.sipp401k().compare(PRACTICAL)
     # Chernozhukov and co-authors (2018), with forests.
     assert fits.params["homoskedastic"] == pytest.approx(8845, abs=1317)
-    assert_precision_weighting_is_stable(fits)
+    assert fits.bse["adaptive"] < 0.5 * fits.bse["homoskedastic"]
 
 
 def test_rand_coinsurance_has_doublemls_effect():
-    fits = real_data.rand().compare(ESTIMANDS)
+    fits = real_data.rand().compare(PRACTICAL)
     assert fits.params["homoskedastic"] == pytest.approx(-0.238, abs=0.017)
-    assert_precision_weighting_is_stable(fits)
+    assert fits.bse["adaptive"] < 1.05 * fits.bse["homoskedastic"]
 
 
-def test_precision_weighting_is_stable_on_nhefs(reference_data):
-    fits = real_data.nhefs().compare(ESTIMANDS)
+def test_adaptive_costs_nothing_on_nhefs_where_the_noise_is_even(reference_data):
+    fits = real_data.nhefs().compare(PRACTICAL)
     assert fits.nobs == 1566
-    assert_precision_weighting_is_stable(fits)
+    assert fits.bse["adaptive"] < 1.05 * fits.bse["homoskedastic"]

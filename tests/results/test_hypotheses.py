@@ -11,10 +11,10 @@ from scipy import stats
 
 import contbal as cb
 from contbal.inference import Estimate
-from contbal.results.hypotheses import Hypotheses
+from contbal.results.coefficients import Coefficients
 
 
-class Given(Hypotheses):
+class Given(Coefficients):
     """Estimates with any names and covariance."""
 
     def __init__(self, names, params, cov, df=None, testable=True):
@@ -22,7 +22,7 @@ class Given(Hypotheses):
 
     _names = property(lambda self: self.given[0])
     _estimate = property(lambda self: self.given[1])
-    _testable = property(lambda self: self.given[2])
+    _testable = property(lambda self: np.full(len(self._names), self.given[2]))
 
 
 @pytest.fixture(scope="module", params=["robust", "cluster"])

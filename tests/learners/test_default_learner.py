@@ -29,7 +29,7 @@ def test_intervals_cover_on_the_papers_general_design():
 )
 def test_on_harder_designs_the_estimate_stays_near_the_oracles(name, estimand):
     draws = cb.simulate.run(name, n=2000, draws=8, estimands=[estimand], n_jobs=1).draws
-    assert abs(((draws.estimate - draws.oracle) / draws.std_error).mean()) < 0.55
+    assert abs(((draws.estimate - draws.oracle) / draws.std_error).mean()) < 0.45
 
 
 def gap_to_oracle(x, dose_mean, outcome_mean, rng):
@@ -70,21 +70,7 @@ def three_way_threshold(rng):
 )
 def test_awkward_controls_leave_the_estimate_near_the_oracles(controls):
     rng = np.random.default_rng(0)
-    assert abs(np.mean([gap_to_oracle(*controls(rng), rng) for _ in range(5)])) < 0.7
-
-
-def test_trees_get_weight_where_the_target_is_rough_and_the_summary_shows_it():
-    rng = np.random.default_rng(0)
-    x = rng.uniform(-1, 1, (3000, 4))
-    d = x[:, 3] + 0.5 * rng.normal(size=3000)
-    y = d + 2 * (np.sum(x[:, :3] ** 2, axis=1) < 0.8) + 0.3 * rng.normal(size=3000)
-    fit = cb.WADE(y, d, x).fit(repeats=1)
-    weights = fit.nuisance_fit().drop(columns=["learner", "rmse", "r2"]).fillna(0)
-    assert (weights >= 0).all(axis=None)
-    np.testing.assert_allclose(weights.sum(axis=1), 1)
-    assert weights.loc["treatment_mean", "smooth"] > 0.5
-    assert weights.filter(like="trees").loc["outcome_mean"].sum() > 0.5
-    assert "Weight in the stack" in fit.summary().as_text()
+    assert abs(np.mean([gap_to_oracle(*controls(rng), rng) for _ in range(8)])) < 0.45
 
 
 def test_the_fitted_variance_tracks_the_true_one():

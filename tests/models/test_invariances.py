@@ -106,7 +106,7 @@ def test_the_seed_alone_decides_the_numbers(learner):
 def test_the_seed_shown_for_a_generator_gives_the_fit_again():
     model = cb.wade("y ~ d | .", confounded(200))
     fit = model.fit(learner="linear", rng=np.random.default_rng(3))
-    seed = int(dict(fit._options())["Seed"])
+    seed = fit._fit.settings.seed
     assert model.fit(learner="linear", rng=seed).params["d"] == fit.params["d"]
 
 

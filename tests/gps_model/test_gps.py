@@ -14,10 +14,10 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 import contbal as cb
+from contbal.clusters import Clusters
 from contbal.datasets import load_lottery
 from contbal.gps_model.bootstrap import counts
 from contbal.gps_model.regression import fitted_values, orthonormal
-from contbal.models.gps import fit_gps
 
 DENSITIES = ["normal", "lognormal", "series"]
 FORMULA = "y ~ d | x1 + x2 + rare"
@@ -98,7 +98,7 @@ def test_the_lottery_gives_the_papers_estimate_and_nearly_its_interval(reference
 @pytest.mark.parametrize("density", DENSITIES)
 def test_estimate_and_curves_match_two_regressions_and_numerical_slopes(data, density, weights):
     result, w = fit(data, density=density, weights=weights), weights and data[weights]
-    response, _ = two_stages(data, density, w, result._density)
+    response, _ = two_stages(data, density, w, result._fit.density)
     assert result.params["d"] == pytest.approx(slope(response, data["d"].to_numpy(), w), rel=1e-6)
     doses = [1.5, 3.0, 6.0]
     levels = [np.average(response(dose), weights=w) for dose in doses]
@@ -114,9 +114,9 @@ def test_each_draw_refits_both_stages_to_a_resample(data, density, cluster):
     result = fit(data, density=density, weights="w", cluster=cluster, draws=8)
     estimates, levels, vanished = [], [], 0
     for number in range(8):
-        times = counts(len(data), cluster and data["g"].to_numpy(), 0, number)
+        times = counts(Clusters(len(data), cluster and data["g"].to_numpy()), 0, number)
         resample = data.loc[data.index.repeat(times)]
-        response, _ = two_stages(resample, density, resample["w"], result._density)
+        response, _ = two_stages(resample, density, resample["w"], result._fit.density)
         estimates.append(slope(response, resample["d"].to_numpy(), resample["w"]))
         levels.append(np.average(response(3.0), weights=resample["w"]))
         vanished += resample["rare"].sum() == 0
@@ -133,7 +133,10 @@ def test_each_draw_refits_both_stages_to_a_resample(data, density, cluster):
 def test_narrow_and_wide_first_stages_equal_least_squares_when_dummies_vanish(columns):
     rng = np.random.default_rng(0)
     x = np.column_stack([np.ones(200), rng.normal(size=(200, columns)), np.eye(200)[:, :6]])
-    y, weights = rng.normal(size=200), np.array([counts(200, None, 0, i) for i in range(5)]) / 200
+    y, weights = (
+        rng.normal(size=200),
+        np.array([counts(Clusters(200), 0, i) for i in range(5)]) / 200,
+    )
     fitted = fitted_values(orthonormal(x[:, 1:], np.full(200, 1 / 200)), y[None], weights)
     for w, ours in zip(weights, fitted[:, 0], strict=True):
         plain = x @ np.linalg.lstsq(x * np.sqrt(w)[:, None], y * np.sqrt(w), rcond=None)[0]
@@ -146,7 +149,10 @@ def test_a_wide_first_stage_equals_least_squares_in_bounded_steps(rows, clusters
     x = rng.normal(size=(rows, 180))
     if clusters is not None:
         x = x / 100 + rng.normal(size=(30, 180))[clusters]
-    y, weights = rng.normal(size=rows), np.array([counts(rows, clusters, 0, i) for i in range(2)])
+    y, weights = (
+        rng.normal(size=rows),
+        np.array([counts(Clusters(rows, clusters), 0, i) for i in range(2)]),
+    )
     monkeypatch.setattr("contbal.gps_model.regression.stop_if_abandoned", lambda: steps.append(1))
     fitted = fitted_values(orthonormal(x, np.full(rows, 1 / rows)), y[None], weights / rows)
     assert len(steps) < 70
@@ -167,9 +173,9 @@ def test_the_series_recovers_a_beta_density():
     data = cb.simulate.design(1).draw(20_000)
     result = fit(data, "y ~ d | x1 + x2", density="series", draws=2)
     for dose in (0.2, 0.5, 0.8):
-        ours = result._density.functions(np.array([dose]))[0][:, 0] @ result._loadings
+        ours = result._fit.density.functions(np.array([dose]))[0][:, 0] @ result._fit.loadings
         truth = stats.beta(2 + data["x1"], 2 + data["x2"]).pdf(dose)
-        assert np.abs(ours / (2 * result._density.scale) - truth).mean() < 0.05
+        assert np.abs(ours / (2 * result._fit.density.scale) - truth).mean() < 0.05
 
 
 def test_strong_confounding_biases_the_method_and_the_summary_says_it_can():
@@ -227,7 +233,7 @@ def test_a_dask_cluster_gives_the_same_draws(data, result):
 
 def test_arrays_and_another_models_sample_give_the_same_fit(data, result):
     arrays = cb.GPS(data["y"], data["d"], data[["x1", "x2", "rare"]], density="lognormal")
-    for other in (arrays.fit(draws=400), fit_gps(cb.wade(FORMULA, data), draws=400)):
+    for other in (arrays.fit(draws=400), cb.gps(FORMULA, data).fit(draws=400, n_jobs=1)):
         np.testing.assert_allclose(other.conf_int(), result.conf_int())
 
 
@@ -289,7 +295,7 @@ def test_draws_that_lose_a_needed_dose_are_counted(data):
     with pytest.warns(cb.DataWarning, match="of 100 bootstrap draws|only 5 values") as caught:
         result = fit(data.assign(d=dose), "y ~ d | 1", density="normal", draws=100)
     assert len(caught) == 2
-    lost = sum(counts(300, None, 0, number)[:2].sum() == 0 for number in range(100))
+    lost = sum(counts(Clusters(300), 0, number)[:2].sum() == 0 for number in range(100))
     assert len(result.bootstrap_params) == 100 - lost
 
 

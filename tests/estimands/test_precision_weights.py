@@ -1,0 +1,106 @@
+"""The estimands that weight by the noise reach their targets, or say that they don't."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import contbal as cb
+from tests.benchmarks import noises
+from tests.benchmarks.studies import ONE_SPLIT
+
+pytestmark = pytest.mark.filterwarnings("ignore::contbal.ContbalWarning")
+
+
+def drawn(design, n):
+    return design.draw(n, np.random.default_rng(0))
+
+
+def true_nuisances(data, variance):
+    zero = 0 * data.d
+    return {
+        "treatment_mean": zero,
+        "outcome_mean": zero,
+        "response": data.x0 * data.d,
+        "variance": variance,
+    }
+
+
+@pytest.mark.parametrize("quiet", [0.02, 0.1, 0.4])
+def test_two_groups_give_the_precision_weighted_slope(quiet):
+    model = cb.wade("y ~ d | x0", drawn(noises.two_groups(quiet), 4000))
+    fits = model.compare(["covariate", "covariate-robust", "general"], **ONE_SPLIT)
+    # The quiet half has slope 0, and the other has slope 1 and variance 4.
+    assert ((fits.params - 0.25 / (0.25 + quiet**-2)).abs() < 3 * fits.bse).all()
+    np.testing.assert_allclose(fits.bse, quiet / np.sqrt(2000), rtol=0.25)
+    assert fits.pvalues.notna().all()
+
+
+def test_three_arms_give_the_precision_weighted_contrasts():
+    design = noises.ThreeArms(0.2)
+    fit = cb.overlap("y ~ d | x", drawn(design, 20_000)).fit("general", **ONE_SPLIT)
+    assert ((fit.params - design.target).abs() < 3 * fit.bse).all()
+    assert (fit.bse < 0.006).all()
+
+
+def test_a_floor_is_part_of_the_estimand_and_of_the_printed_population():
+    data = drawn(noises.two_groups(0.1), 4000)
+    nuisance = true_nuisances(data, np.where(data.x0, 4, 0.01))
+    fit = cb.wade("y ~ d | x0", data).fit("general", nuisance=nuisance, variance_floor=1.0)
+    assert fit.params["d"] == pytest.approx(0.2, abs=3 * fit.bse["d"])
+    assert fit.target_population().loc["x0", "target"] == pytest.approx(0.2, abs=0.03)
+    assert "Variance floor" in fit.summary().as_text()
+
+
+def test_a_variance_that_the_residuals_belie_costs_the_p_value():
+    data = drawn(noises.two_groups(0.1), 4000)
+    nuisance = true_nuisances(data, np.where(data.x0, 1.5, 0.01))
+    with pytest.warns(cb.ContbalWarning, match='"adaptive"'):
+        fit = cb.wade("y ~ d | x0", data).fit("general", nuisance=nuisance)
+    assert fit.pvalues.isna().all()
+
+
+def test_sensitivity_uses_the_measured_weighted_residuals():
+    data = drawn(noises.two_groups(0.1), 4000)
+    # Twice the true variance, so that the mean of ω·r² is a half and not 1.
+    variance = np.where(data.x0, 8, 0.02)
+    fit = cb.wade("y ~ d | x0", data).fit("general", nuisance=true_nuisances(data, variance))
+    bounds = fit.sensitivity(cf_y=0.1, cf_d=0.1).bounds.iloc[0]
+    by_hand = np.sqrt(0.01 / 0.9 * np.mean(data.y**2 / variance) / np.mean(data.d**2 / variance))
+    assert (bounds.upper - bounds.lower) / 2 == pytest.approx(by_hand, rel=0.03)
+
+
+def test_adaptive_is_weighted_least_squares_with_its_weights_taken_as_fitted():
+    data = drawn(noises.two_groups(0.1), 2000)
+    w = np.where(data.x0, 0.5, 20)
+    nuisance = {"treatment_mean": 0 * w, "outcome_mean": 0 * w, "variance": 1 / w}
+    fit = cb.wade("y ~ d | x0", data).fit("adaptive", nuisance=nuisance)
+    slope = (w * data.d) @ data.y / (w @ data.d**2)
+    se = np.linalg.norm(w * data.d * (data.y - slope * data.d)) / (w @ data.d**2)
+    assert (fit.params["d"], fit.bse["d"]) == pytest.approx((slope, se))
+
+
+@pytest.mark.parametrize("options", [{}, {"cluster": "town"}, {"weights": "w"}])
+@pytest.mark.parametrize("entry", [cb.wade, cb.overlap])
+def test_adaptive_buys_precision_where_the_noise_is_unequal(entry, options):
+    rng = np.random.default_rng(0)
+    x = rng.uniform(-2, 2, 3000)
+    d = 1 * (0.4 * x + rng.normal(size=3000) > 0)
+    data = pd.DataFrame({"y": d + x + np.exp(x) * rng.normal(size=3000), "d": d, "x": x})
+    data = data.assign(town=np.arange(3000) // 10, w=rng.uniform(0.5, 2, 3000))
+    model = entry("y ~ d | x", data, **options)
+    default, adaptive = (model.fit(of, **ONE_SPLIT) for of in ("homoskedastic", "adaptive"))
+    assert abs(adaptive.params.item() - 1) < 3 * adaptive.bse.item()
+    assert adaptive.bse.item() < 0.25 * default.bse.item()
+    assert adaptive.target_population().loc["x", "target"] < -1
+
+
+def test_adaptive_stays_with_the_default_where_the_noise_is_equal():
+    model = cb.wade("y ~ d | .", drawn(noises.DESIGNS["constant, equal noise"], 2000))
+    fits = model.compare(["homoskedastic", "adaptive"], **ONE_SPLIT)
+    assert abs(fits.params.diff().iloc[1]) < 0.5 * fits.bse.iloc[0]
+    assert fits.bse.iloc[1] < 1.03 * fits.bse.iloc[0]
+
+
+def test_adaptive_refuses_three_arms():
+    with pytest.raises(cb.OptionError, match="two arms"):
+        cb.overlap("y ~ d | x", drawn(noises.ThreeArms(0.2), 300)).fit("adaptive")

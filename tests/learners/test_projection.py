@@ -1,0 +1,67 @@
+"""The second stage's parts, on arrays: its least squares, its metric and its search."""
+
+import numpy as np
+import pytest
+import statsmodels.api as sm
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.linalg import fractional_matrix_power
+
+from contbal.clusters import Clusters
+from contbal.learners.basis import Axis, Surface, evaluate
+from contbal.learners.metric import learn_metric, matern
+from contbal.learners.projection import project
+
+N = 300
+
+
+@pytest.fixture
+def problem():
+    rng = np.random.default_rng(0)
+    a, b, target = rng.normal(size=(3, N))
+    basis = {Surface((Axis.of_values(a), Axis.of_values(b))): 12}
+    return basis, evaluate(basis, np.arange(N), np.ones(N)).T, target, rng.uniform(0.5, 2, N)
+
+
+def test_the_projection_is_weighted_least_squares_with_hc2_residuals(problem):
+    basis, x, y, w = problem
+    ours = project(basis, y[None], w, Clusters(N))
+    theirs = sm.OLS(np.sqrt(w) * y, np.sqrt(w)[:, None] * x).fit()
+    residuals, leverage = theirs.resid / np.sqrt(w), theirs.get_influence().hat_matrix_diag
+    np.testing.assert_allclose(ours.residuals[0], residuals, atol=1e-5)
+    np.testing.assert_allclose(ours.rescaled[0], residuals / np.sqrt(1 - leverage), atol=1e-3)
+    np.testing.assert_allclose(ours.own[0], leverage * y, atol=1e-5)
+
+
+def test_with_clusters_the_residuals_are_bell_and_mccaffreys(problem):
+    basis, x, y, _ = problem
+    codes = np.arange(N) % 40
+    ours, hat = project(basis, y[None], np.ones(N), Clusters(N, codes)), x @ np.linalg.pinv(x)
+    for rows in (np.flatnonzero(codes == g) for g in range(40)):
+        block = hat[np.ix_(rows, rows)]
+        expected = fractional_matrix_power(np.eye(len(rows)) - block, -0.5) @ (y - hat @ y)[rows]
+        np.testing.assert_allclose(ours.rescaled[0, rows], expected, atol=1e-3)
+        np.testing.assert_allclose(ours.own[0, rows], block @ y[rows], atol=1e-5)
+
+
+@settings(max_examples=20)
+@given(st.lists(st.integers(-50, 50), min_size=5, max_size=40, unique=True))
+def test_an_axis_depends_on_the_order_alone(values):
+    values = np.array(values, dtype=float)
+    plain, stretched = Axis.of_values(values), Axis.of_values(3 * values + 7)
+    np.testing.assert_array_equal(plain.ranks[plain.bins], stretched.ranks[stretched.bins])
+    assert (np.diff(plain.ranks[plain.bins][np.argsort(values)]) >= 0).all()
+
+
+def test_the_kernel_is_materns():
+    centres, points = np.random.default_rng(0).normal(size=(2, 3, 6))
+    s = np.linalg.norm(centres[:, :, None] - points[:, None], axis=0)
+    np.testing.assert_allclose(matern(centres, points)[0], (1 + s) * np.exp(-s))
+
+
+def test_the_metric_finds_an_oblique_index():
+    rng = np.random.default_rng(0)
+    x, direction = rng.normal(size=(8, 2000)), np.array([1, -1, 1, 1, 0, 0, 0, 0]) / 2
+    target = np.abs(direction @ x) + 0.5 * rng.normal(size=2000)
+    mapping = learn_metric(x, (target[None] - target.mean()) / target.std(), rng)
+    assert abs(np.linalg.svd(mapping)[2][0] @ direction) > 0.97

@@ -1,0 +1,90 @@
+"""The second stage removes confounding that the first left, and the check reports any left."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.linear_model import LinearRegression, LogisticRegression
+
+import contbal as cb
+from tests.benchmarks import confounding
+from tests.benchmarks.studies import ONE_SPLIT
+
+pytestmark = pytest.mark.filterwarnings("ignore::contbal.ContbalWarning")
+
+
+@pytest.mark.parametrize(
+    "name", ["oblique", "index", "product", "kang-schafer", "places", "extremes"]
+)
+def test_the_estimate_stays_near_the_oracles(name):
+    rows = pd.DataFrame([confounding.confounding_draw(name, 2000, "auto", i)[0] for i in range(6)])
+    assert abs(((rows.estimate - rows.oracle) / rows.se).mean()) < 1
+    assert (rows.se / rows.oracle_se).mean() < 1.2
+
+
+def tangled(n=3000):
+    """Two arms, three arms and a dose, all confounded by a product of three controls."""
+    rng = np.random.default_rng(0)
+    x = rng.uniform(-1.5, 1.5, (n, 4))
+    shared, town = x[:, 0] * x[:, 1] * x[:, 2], np.arange(n) // 10
+    dose = shared + rng.normal(size=n)
+    data = pd.DataFrame(x, columns=list("abcf")).assign(town=town, w=rng.uniform(0.5, 2, n))
+    arms = {"two": 1 * (dose > 0), "three": np.digitize(dose, [-0.5, 0.5])}
+    return data.assign(dose=dose, y=2 * shared + rng.normal(size=n), **arms)
+
+
+@pytest.mark.parametrize("options", [{}, {"cluster": "town", "weights": "w"}])
+@pytest.mark.parametrize(
+    ("entry", "treatment"), [(cb.wade, "dose"), (cb.overlap, "two"), (cb.overlap, "three")]
+)
+def test_every_kind_of_treatment_finds_no_effect_where_least_squares_finds_one(
+    entry, treatment, options
+):
+    model = entry(f"y ~ {treatment} | a + b + c + f", tangled(), **options)
+    fit = model.fit(**ONE_SPLIT)
+    assert (fit.tvalues.abs() < 3).all()
+    assert "Second stage" in fit.summary().as_text()
+    with pytest.warns(cb.ConfoundingWarning):
+        linear = model.fit(learner="linear", **ONE_SPLIT)
+    assert (linear.tvalues > 6).all()
+    # The check measures most of the bias.
+    np.testing.assert_allclose(-linear.confounding_check()["shift"], linear.tvalues, rtol=0.4)
+
+
+@pytest.mark.parametrize(
+    "estimand", ["covariate", "covariate-robust", "general", "within", "adaptive"]
+)
+def test_every_estimand_is_served(estimand):
+    fit = cb.wade("y ~ dose | a + b + c + f", tangled()).fit(estimand, **ONE_SPLIT)
+    assert abs(fit.tvalues.item()) < 3
+    assert fit.bse.item() < 0.035
+
+
+def test_supplied_predictions_are_checked_and_left_as_they_are():
+    data = tangled()
+    model, shared = cb.wade("y ~ dose | a + b + c + f", data), data.a * data.b * data.c
+    with pytest.warns(cb.ConfoundingWarning):
+        wrong = model.fit(nuisance={"treatment_mean": 0 * shared, "outcome_mean": 0 * shared})
+    assert wrong.params.item() == pytest.approx(data.dose @ data.y / (data.dose @ data.dose))
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", cb.ConfoundingWarning)
+        model.fit(nuisance={"treatment_mean": shared, "outcome_mean": 2 * shared})
+
+
+def test_a_classifier_that_reweights_its_classes_is_caught():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=4000)
+    d = 1 * (rng.uniform(size=4000) < 1 / (1 + np.exp(2.5 - x)))
+    learner = {
+        "treatment_mean": LogisticRegression(class_weight="balanced"),
+        "outcome_mean": LinearRegression(),
+    }
+    with pytest.warns(cb.ConfoundingWarning):
+        cb.WADE(2 * d + x + rng.normal(size=4000), d, x).fit(learner=learner, **ONE_SPLIT)
+
+
+def test_the_numbers_do_not_depend_on_the_number_of_jobs():
+    model = cb.wade("y ~ dose | a + b + c + f", tangled())
+    one, two = (model.fit(repeats=2, n_jobs=jobs) for jobs in (1, 2))
+    assert (one.params.item(), one.bse.item()) == (two.params.item(), two.bse.item())
