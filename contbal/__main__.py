@@ -16,16 +16,18 @@ visits in a year (mdvis).
 >>> import contbal as cb
 >>> rand = cb.datasets.load_rand()
 >>> controls = "{_CONTROLS}"
->>> fit = cb.wade(f"mdvis ~ lncoins | {{controls}}", rand).fit()
+>>> model = cb.wade(f"mdvis ~ lncoins | {{controls}}", rand)
+>>> fit = model.fit()
 >>> fit.summary()"""
 
 _BESIDE_OLS = """
 The target population says whose effect this is: people count for more where
-the controls leave their share of the bill most varied. Here it is beside OLS.
+the controls leave their share of the bill most varied. Here it is beside OLS,
+and beside "adaptive", which gains precision by giving noisy people less weight.
 
 >>> import statsmodels.formula.api as smf
 >>> ols = smf.ols(f"mdvis ~ lncoins + {controls}", rand).fit(cov_type="HC1")
->>> cb.table([ols, fit], keep="lncoins")"""
+>>> cb.table([ols, fit, model.fit("adaptive")], keep="lncoins")"""
 
 _CLOSING = """
 Add .as_latex() to either table to paste it into a paper. This extract follows
@@ -46,14 +48,15 @@ def main(arguments: list[str] | None = None) -> None:
 
     print(_INTRODUCTION, flush=True)
     rand = cb.datasets.load_rand()
-    fit = cb.wade(f"mdvis ~ lncoins | {_CONTROLS}", rand).fit()
+    model = cb.wade(f"mdvis ~ lncoins | {_CONTROLS}", rand)
+    fit = model.fit()
     print(fit.summary(), flush=True)
 
     import statsmodels.formula.api as smf
 
     print(_BESIDE_OLS)
     ols = smf.ols(f"mdvis ~ lncoins + {_CONTROLS}", rand).fit(cov_type="HC1")
-    print(cb.table([ols, fit], keep="lncoins"))
+    print(cb.table([ols, fit, model.fit("adaptive")], keep="lncoins"))
     print(_CLOSING)
 
 

@@ -25,6 +25,7 @@ def test_the_worked_example_prints_the_rand_estimate_even_on_an_ascii_console(tm
     assert "Warning" not in run.stderr
     assert max(map(len, run.stdout.splitlines())) <= 80
     assert all(part in run.stdout for part in ("Held-out fit", "\nTarget population\n", "HC1"))
+    assert re.search("OLS +Homoskedastic +Adaptive", run.stdout)
     # DoubleML with LightGBM gives -0.238, with a standard error of 0.017.
     estimate = re.search(r"^lncoins +(-[\d.]+)", run.stdout, re.MULTILINE)[1]
     assert float(estimate) == pytest.approx(-0.238, abs=0.017)

@@ -90,7 +90,10 @@ class SecondStage:
             gain = (weights @ new_v**2) / (weights @ v**2)
             new["treatment_variance"] = gain * nuisance["treatment_variance"]
         if noise:
-            r = stretch * (left.rescaled[3] - coefficient(left.rescaled[3], new_v) * new_v)
+            # The first stage's μ may have used the dose as a proxy for the confounding that is now
+            # gone. So it departs from ρ + λv only as far as that still predicts the outcome.
+            gap = r - (left.rescaled[3] - coefficient(left.rescaled[3], new_v) * new_v)
+            r = stretch * (r - np.clip(coefficient(r, gap), 0, 1) * gap)
             new["response"] = sample.outcome - r
             new |= self._rescaled_variances(nuisance, ["variance"], noise[0], r, weights)
         return _refined(nuisance, new, basis, crowded)

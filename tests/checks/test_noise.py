@@ -74,7 +74,7 @@ def test_the_size_holds_with_clusters_and_uneven_weights(test):
     assert rejections(test, clusters=clusters, weights=weights) < 0.08
 
     def unclustered(sample, *rest):
-        return test(replace(sample, clusters=None), *rest)
+        return test(replace(sample, cluster_codes=None), *rest)
 
     assert rejections(unclustered, 100, clusters=clusters) > 0.15
 

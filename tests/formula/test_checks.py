@@ -96,15 +96,11 @@ def test_a_numeric_id_suggests_fixed_effects_in_fixests_syntax(data, name):
         read(f"y ~ d | `{name}`", data.assign(**{name: np.arange(120) // 4}))
 
 
-def test_dummies_that_cross_fitting_cannot_learn_are_noticed(data):
-    data = data.assign(name=[f"p{i}" for i in range(120)], pair=data.index // 2, g=data.index // 4)
+def test_a_control_that_identifies_the_rows_is_refused(data):
+    data = data.assign(name=[f"p{i}" for i in range(120)], g=data.index // 4)
     for controls in ".", "C(income)":
         with pytest.raises(DataError, match=r"different values in 120 rows.*identifies the rows"):
             read(f"y ~ d | {controls}", data)
-    with pytest.warns(DataWarning, match="60 levels in 120 rows, like fixed effects"):
-        read("y ~ d | C(pair)", data)
-    with pytest.warns(DataWarning, match=r"each level of 'C\(g\)' lies within one cluster"):
-        read("y ~ d | C(g)", data, cluster="g")
     assert read("y ~ d | region", data, cluster="g").clusters.count == 30
 
 

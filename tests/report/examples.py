@@ -2,6 +2,7 @@
 
 import subprocess
 
+from dataclasses import replace
 from contbal.report.model import Summary
 from contbal.report.panel import Panel
 
@@ -58,3 +59,8 @@ def compile_latex(pdflatex, folder, tables, *, options="10pt", preamble=""):
     assert run.returncode == 0, log[-1500:]
     for fault in ("Overfull", "Float too large", "Missing character"):
         assert fault not in log, log[log.index(fault) :][:600]
+
+
+def altered(result, **fields):
+    """Return a result whose fit has other fields, such as notes or a doubtful denominator."""
+    return replace(result, _fit=replace(result._fit, **fields))

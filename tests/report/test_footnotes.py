@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import contbal as cb
+from tests.report.examples import altered
 from contbal.report.model import Summary
 from contbal.report.numbers import format_estimates
 from contbal.report.panel import Panel
@@ -28,8 +29,8 @@ def model(survey):
 
 @pytest.fixture(scope="module")
 def warned(model):
-    remarks = {"_remarks": ("It is shaky. Raise `repeats`.",), "_short_warnings": ("It is shaky.",)}
-    return replace(model.fit(**QUICK), **remarks)
+    remarks = {"notes": ("It is shaky. Raise `repeats`.",), "cautions": ("It is shaky.",)}
+    return altered(model.fit(**QUICK), **remarks)
 
 
 @pytest.mark.filterwarnings("ignore::contbal.ContbalWarning")

@@ -30,7 +30,7 @@ def test_maketables_shows_our_estimates_and_intervals(clustered, ols):
 
 def test_a_doubtful_denominator_gets_no_stars_from_other_packages(fits):
     fit = fits["general"]
-    pair = [fit, replace(fit, _denominator_is_clear=False)]
+    pair = [fit, altered(fit, testable=False)]
     for row in (
         summary_col(pair, stars=True).tables[0].iloc[0],
         maketables.ETable(pair, coef_fmt="b*").df.iloc[0],

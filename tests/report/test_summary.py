@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 
 import contbal as cb
+from tests.report.examples import altered
 from contbal import table
 from contbal.datasets import load_lottery
 from contbal.models.gps import GPS
@@ -143,8 +144,8 @@ def test_gps_and_overlap_results_have_summaries_of_their_own_numbers(survey):
 
 def test_a_doubtful_denominator_never_shows_stars_and_its_note_is_kept(fits):
     assert "***" in str(fits["general"].summary())
-    doubtful = replace(fits["general"], _denominator_is_clear=False, _remarks=("Beware.",))
-    for summary in (doubtful.summary(), replace(fits, _fits={"general": doubtful}).summary()):
+    doubtful = altered(fits["general"], testable=False, cautions=(), notes=("Beware.",))
+    for summary in (doubtful.summary(), altered(fits, fits={"general": doubtful._fit}).summary()):
         assert "*" not in str(summary)
         assert "Beware." in summary.select("Estimates").as_latex()
 

@@ -9,6 +9,7 @@ import statsmodels.formula.api as smf
 from statsmodels.iolib.summary2 import summary_col
 
 import contbal as cb
+from tests.report.examples import altered
 from contbal import table
 from contbal.exceptions import OptionError
 
@@ -60,7 +61,7 @@ def test_stars_can_be_left_out_or_given_other_levels(ols):
 
 def test_a_doubtful_denominator_gets_a_note_and_no_stars(fits):
     fit = fits["general"]
-    made = table([fit, replace(fit, _denominator_is_clear=False)])
+    made = table([fit, altered(fit, testable=False)])
     assert ["*" in cell for cell in made.as_frame().iloc[0]] == [True, False]
     assert [cell.endswith("[a]") for cell in made.as_frame().iloc[0]] == [False, True]
     assert made.notes[-1].startswith("[a] The denominator")
@@ -108,7 +109,7 @@ def test_a_gps_column_carries_a_caution_just_when_the_dose_has_a_mass_point(desi
 
 def test_an_estimand_that_a_comparison_left_out_is_named(fits):
     assert (
-        "No 'covariate'." in table(replace(fits, _failures={"covariate": "No 'covariate'."})).notes
+        "No 'covariate'." in table(altered(fits, failures={"covariate": "No 'covariate'."})).notes
     )
 
 
