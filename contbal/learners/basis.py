@@ -7,6 +7,7 @@ from functools import lru_cache
 import numpy as np
 
 from contbal._typing import Floats, Ints
+from contbal.learners.borders import Term
 from contbal.learners.metric import matern
 
 # A continuous variable is cut into steps of its standard deviation over this.
@@ -135,7 +136,33 @@ class Kernel:
         return matern(self.centres[:, :count], self.points.take(rows, axis=1))[0]
 
 
-Family = Surface | Kernel
+@dataclass(frozen=True, eq=False)
+class Regimes:
+    """Steps and slopes within regions. Each input is the rows' bins, and its value by bin."""
+
+    inputs: Sequence[tuple[Ints, Floats]]
+    terms: Sequence[Term]
+    fitted: float
+
+    @property
+    def size(self) -> int:
+        """How many distinct functions there are."""
+        return len(self.terms)
+
+    def values(self, count: int, rows: Ints) -> Floats:
+        """Return the first `count` functions on some rows, as (count, rows)."""
+        x = look_up(self.inputs, rows)
+        return np.array([term.values(x) for term in self.terms[:count]], dtype=float)
+
+
+def look_up(inputs: Sequence[tuple[Ints, Floats]], rows: Ints | slice) -> Floats:
+    """Return the inputs' values on some rows, as (p, rows)."""
+    return np.array([table[bins[rows]] for bins, table in inputs])
+
+
+# A family that was learned from the targets, as against a surface on given axes.
+Learned = Kernel | Regimes
+Family = Surface | Learned
 # Each family in use, with how many of its functions.
 Basis = dict[Family, int]
 

@@ -5,11 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from contbal._typing import Floats, Ints
-from contbal.learners.basis import Axis, Kernel
+from contbal.learners.basis import Axis, Kernel, Learned, Regimes, look_up
+from contbal.learners.borders import Term
 from contbal.learners.columns import CLIP_LIMIT, Column, draw_in_tails
 from contbal.learners.features import Features
 from contbal.learners.metric import learn_metric
 from contbal.learners.pursuit import pursue
+from contbal.learners.regimes import find_terms
 
 # The controls that are searched: those most related to the dose or the outcome.
 _MOST_INPUTS, _ROWS_PER_INPUT = 40, 25
@@ -19,6 +21,8 @@ _MOST_ROWS, _MOST_CELLS, _ROWS_FOR_METRIC = 20_000, 4_000_000, 6000
 _ROWS_PER_INPUT_TO_PURSUE = 150
 # So many of a metric's directions serve as axes, if they hold this share of its variance.
 _DIRECTIONS, _LEAST_SHARE = 3, 0.02
+# A term's borders were placed on the targets, and explain about this much χ² by chance.
+_ROWS_FOR_REGIMES, _OVERFIT_BY_TERM = 8000, 4.0
 _MOST_CENTRES = 450
 # A kernel can follow nothing in more dimensions than this.
 _MOST_DIMENSIONS = 12
@@ -29,14 +33,14 @@ _OVERFIT_BY_AXIS, _OVERFIT_BY_KERNEL = 2.0, 3.0
 
 @dataclass(frozen=True, eq=False)
 class Dictionary:
-    """The axes that surfaces are made on, and the kernels."""
+    """The axes that surfaces are made on, and the families that were learned from the targets."""
 
     axes: tuple[Axis, ...]
-    kernels: tuple[Kernel, ...]
+    learned: tuple[Learned, ...]
 
 
 def make_dictionary(controls: Features, doses: Floats, outcome: Floats, seed: int) -> Dictionary:
-    """Learn one metric on the controls, and one on the controls and their squares.
+    """Learn a metric on the controls, one on them and their squares, and any regimes.
 
     `doses` is (m, n): the dose, or each arm's indicator. Adding a multiple of it to the outcome
     changes nothing here.
@@ -48,7 +52,7 @@ def make_dictionary(controls: Features, doses: Floats, outcome: Floats, seed: in
     plain = [(controls.columns[j].bins, _input_table(controls.columns[j])) for j in chosen]
     squares = [(bins, _rounded(table**2, bins)) for bins, table in plain if len(table) > 2]
     for inputs in [plain, plain + squares] if squares else [plain]:
-        seen, few = _look_up(inputs, rows), slice(_ROWS_FOR_METRIC)
+        seen, few = look_up(inputs, rows), slice(_ROWS_FOR_METRIC)
         mapping = learn_metric(seen[:, few], targets[:, few], rng)[:_MOST_DIMENSIONS]
         shares = (mapping @ seen[:, few]).var(axis=1)
         directions = mapping[:_DIRECTIONS][shares[:_DIRECTIONS] > _LEAST_SHARE]
@@ -59,13 +63,24 @@ def make_dictionary(controls: Features, doses: Floats, outcome: Floats, seed: in
                 direction[used], left = pursue(seen[used], left, direction[used])
         mapping = np.vstack([directions, mapping[shares > 1e-5]])
         parts = (slice(start, start + _ROWS_AT_ONCE) for start in range(0, n, _ROWS_AT_ONCE))
-        points = np.hstack([mapping @ _look_up(inputs, part) for part in parts])
+        points = np.hstack([mapping @ look_up(inputs, part) for part in parts])
         fitted = (used.sum() + len(inputs) / 4) * min(len(rows), _ROWS_FOR_METRIC) / n
         axes += [Axis.of_values(of, _OVERFIT_BY_AXIS * fitted) for of in points[: len(directions)]]
         count = min(int(3 * np.sqrt(n)), _MOST_CENTRES)
         points = points[len(directions) :]
         kernels.append(Kernel.covering(points, count, _OVERFIT_BY_KERNEL * fitted, rng))
-    return Dictionary(tuple(axes), tuple(kernels))
+    return Dictionary(tuple(axes), (*kernels, *_regimes(plain, rows, targets)))
+
+
+def _regimes(inputs: list[tuple[Ints, Floats]], rows: Ints, targets: Floats) -> list[Regimes]:
+    few = slice(_ROWS_FOR_REGIMES)
+    terms = find_terms(look_up(inputs, rows[few]), targets[:, few]) if inputs else []
+    if not terms:
+        return []
+    # The terms were found beside a linear fit, and need it to describe the targets.
+    used = {j for term in terms for border, _ in term.region for j in border.inputs}
+    slopes = [Term((), j) for j in sorted(used | {t.slope for t in terms if t.slope is not None})]
+    return [Regimes(inputs, [*terms, *slopes], _OVERFIT_BY_TERM * len(terms))]
 
 
 def _targets_and_inputs(z: Floats, doses: Floats, outcome: Floats) -> tuple[Floats, Ints]:
@@ -111,10 +126,6 @@ def _rounded(table: Floats, bins: Ints) -> Floats:
     table = table - shares @ table
     z = np.clip(table / (np.sqrt(shares @ table**2) or 1.0), -CLIP_LIMIT, CLIP_LIMIT)
     return (np.rint(z * 1024) / 1024).astype(np.float32)
-
-
-def _look_up(inputs: list[tuple[Ints, Floats]], rows: Ints | slice) -> Floats:
-    return np.array([table[bins[rows]] for bins, table in inputs])
 
 
 def _control_axes(columns: list[Column], chosen: set[int]) -> list[Axis]:

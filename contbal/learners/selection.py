@@ -10,13 +10,13 @@ from scipy.linalg import solve_triangular
 from contbal._parallel import run_here
 from contbal._typing import Floats, Ints
 from contbal.clusters import Clusters
-from contbal.learners.basis import Axis, Basis, Family, Kernel, Surface
+from contbal.learners.basis import Axis, Basis, Family, Learned, Regimes
 from contbal.learners.projection import cholesky, share_undone
 from contbal.learners.screening import Screen
 
-# The z-statistic that a kernel needs: it is the best of two, where a surface is the best of many.
+# The z-statistic that a learned family needs: it is one of three, and a surface is one of many.
 # A family that has passed once needs less to stay, since others soon hide part of its evidence.
-_KERNEL_BAR, _LATER_BAR = 2.5, 1.0
+_LEARNED_BAR, _LATER_BAR = 2.5, 1.0
 # A family taken for a chance shift in the estimate brings just that error, so a shift needs more.
 _SHIFT_HANDICAP = 0.5
 # A function's price, in units of what a useless one explains. Families are ranked at the high
@@ -62,7 +62,7 @@ def search_rows(n: int, rng: np.random.Generator) -> Ints:
 
 def select_basis(
     axes: Sequence[Axis],
-    kernels: Sequence[Kernel],
+    learned: Sequence[Learned],
     residuals: Residuals,
     weights: Floats,
     clusters: Clusters,
@@ -83,29 +83,32 @@ def select_basis(
     widest = min(int(3 * np.sqrt(len(rows))), room)
     basis: Basis = {}
     bars: dict[_Trial, float] = {}
-    offers: list[tuple[Family, int]] = [(kernel, widest) for kernel in kernels]
+    offers: list[tuple[Family, int]] = [(family, widest) for family in learned]
     crowded = False
     while True:
         for surface, size in screen.best(fit.residuals()):
             offers.append((surface, min(int(2 * _MARGIN * size) + 10, widest)))
-        tasks: list[_Trial | tuple[Surface | Kernel, int]] = [*bars, *offers]
+        tasks: list[_Trial | tuple[Family, int]] = [*bars, *offers]
         offers = []
         judged = dict(run_here(_judge, fit, tasks, n_jobs=n_jobs))
         for trial in judged:
-            bars.setdefault(trial, _KERNEL_BAR if isinstance(trial.family, Kernel) else screen.bar)
+            bars.setdefault(
+                trial, _LEARNED_BAR if isinstance(trial.family, Learned) else screen.bar
+            )
         passed = [trial for trial, bar in bars.items() if judged[trial].z > bar]
         left = room - sum(basis.values())
         if not (passed and left and len(basis) < _MOST_FAMILIES):
             return Selection(basis, crowded or any(judged[t].shift > screen.bar for t in passed))
         best = max(passed, key=lambda trial: judged[trial].gain)
-        bars = {t: bar for t, bar in bars.items() if isinstance(t.family, Kernel)}
+        bars = {t: bar for t, bar in bars.items() if isinstance(t.family, Learned)}
         bars |= dict.fromkeys(passed, _LATER_BAR)
         del bars[best]
         count = min(int(margin * judged[best].needed) + 10, best.family.size, left)
         if len(best.values) < min(count, widest):
             best = fit.trial(best.family, min(count, widest))
         basis[best.family] = count
-        crowded |= fit.add(best, count) > screen.bar
+        # Regimes come in no order of fineness, so their last half says nothing of what is left.
+        crowded |= fit.add(best, count) > screen.bar and not isinstance(best.family, Regimes)
 
 
 @dataclass(eq=False)

@@ -14,6 +14,8 @@ from contbal.learners.task import Fit, Task
 _SHARES = np.linspace(0, 1, 11)
 # The gamma loss rewards a variance of zero without limit, so this share of the mean is added.
 _LEAST_SQUARE = 1e-4
+# The highest fitted variance must be borne out by at least this many rows.
+_FEWEST_AT_TOP = 20
 
 
 def fit_stack(task: Task) -> Fit:
@@ -48,6 +50,9 @@ def fit_constant(task: Task) -> Fit:
 
 def _stack(task: Task) -> Fit:
     family, smooth, constant = FAMILIES[task.kind], fit_smooth(task), fit_constant(task)
+    if task.kind == "variance":
+        ceiling = family.link(_highest_level(task, smooth.train))
+        smooth = smooth.map(lambda index: np.minimum(index, ceiling))
     flat = Fit(family.link(constant.test), lambda: family.link(constant.train))
     shape, clusters = smooth.plus(flat, -1), task.rows.clusters
 
@@ -65,6 +70,18 @@ def _stack(task: Task) -> Fit:
     index = flat.plus(shape, share)
     members = {"constant": 1 - share, "smooth": share}
     return Fit(family.mean(index.test), lambda: family.mean(index.train), members)
+
+
+def _highest_level(task: Task, index: Floats) -> Floats:
+    """Return the largest mean of the target over the rows with the highest out-of-sample `index`.
+
+    The deviance hardly minds a variance that is far too large. So where some variances are near
+    zero, the steep terms that reach them can add up to absurd values in a few other rows.
+    """
+    order = np.argsort(-index.astype(np.float32), kind="stable")
+    weights = np.ones(len(order)) if task.weights is None else task.weights[order]
+    means = np.cumsum(weights * task.target[order]) / np.cumsum(weights)
+    return means[min(_FEWEST_AT_TOP, len(means)) - 1 :].max()
 
 
 def t_statistic(gain: Floats, clusters: Clusters) -> float:

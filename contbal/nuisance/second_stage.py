@@ -126,12 +126,12 @@ class SecondStage:
     def _select(
         self, residuals: Residuals, weights: Floats, seed: int, further: list[Axis]
     ) -> Selection:
-        axes, kernels = [*self.dictionary.axes, *further], self.dictionary.kernels
+        axes, learned = [*self.dictionary.axes, *further], self.dictionary.learned
         rows = search_rows(self.sample.n, np.random.default_rng([seed, 2]))
         # On a small sample, threads would spend more time waiting than working.
         n_jobs = self.n_jobs if len(rows) < self.sample.n else 1
         return select_basis(
-            axes, kernels, residuals, weights, self.sample.clusters, rows, n_jobs=n_jobs
+            axes, learned, residuals, weights, self.sample.clusters, rows, n_jobs=n_jobs
         )
 
     def _project(self, basis: Basis, targets: Floats, weights: Floats) -> Projection:

@@ -141,6 +141,8 @@ class Results(Coefficients):
         ----------
         columns, data
             As in `target_population`. Of more than 25 variables, those that shift most are drawn.
+        labels : dict, optional
+            The text to show for each variable's name.
         ax : matplotlib.axes.Axes, optional
 
         Examples

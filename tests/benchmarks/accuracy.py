@@ -35,10 +35,10 @@ def report(name, designs, draws, **options):
 
 def paper(draws):
     """Each design's matched estimand, and the default one."""
-    for n, usual in ((500, 600), (2000, 400), (5000, 200)):
+    for n in (500, 2000, 5000):
         for design, matched in enumerate(("homoskedastic", "covariate", "general"), start=1):
             estimands = list(dict.fromkeys(["homoskedastic", matched]))
-            report("paper", design, draws or usual, n=n, estimands=estimands)
+            report("paper", design, draws or 200, n=n, estimands=estimands)
 
 
 def repeats(draws):

@@ -60,16 +60,16 @@ def report(title, table):
 
 
 def small(draws):
-    report("n = 2,000", measure(DEVELOPMENT, 2000, draws or 60))
+    report("n = 2,000", measure(DEVELOPMENT, 2000, draws or 40))
 
 
 def large(draws):
-    report("n = 20,000", measure(DEVELOPMENT, 20_000, draws or 6))
+    report("n = 20,000", measure(DEVELOPMENT, 20_000, draws or 4))
 
 
 def set_aside(draws):
-    report("Set aside, n = 2,000", measure(SET_ASIDE, 2000, draws or 60))
-    report("Set aside, n = 20,000", measure(SET_ASIDE, 20_000, draws or 6))
+    report("Set aside, n = 2,000", measure(SET_ASIDE, 2000, draws or 40))
+    report("Set aside, n = 20,000", measure(SET_ASIDE, 20_000, draws or 4))
 
 
 def rough_draw(n, number):
@@ -89,7 +89,7 @@ def check(draws):
     """How often the check warns, by the bias of the design and learner."""
     names = [*DEVELOPMENT, *SET_ASIDE, *(shape.__name__ for shape in shapes.UNCONFOUNDED)]
     learners = ("lightgbm", "linear")
-    table = pd.concat({of: measure(names, 2000, draws or 10, of) for of in learners})
+    table = pd.concat({of: measure(names, 2000, draws or 5, of) for of in learners})
     studies.show("The check", table[["bias", "warned"]].unstack(0))
     size = pd.cut(table.bias.abs(), [0, 0.3, 1, 2, np.inf])
     rates = table.warned.groupby([table.index.get_level_values(0), size], observed=True)

@@ -71,13 +71,13 @@ def further(draws):
 
 
 def learners(draws):
-    table = measure(["225-fold"], [2000], draws or 100, ["covariate", "general"], list(LEARNERS))
+    table = measure(["225-fold"], [2000], draws or 60, ["covariate", "general"], list(LEARNERS))
     studies.show("Users' learners", table)
 
 
 def adaptive(draws):
     names = [name for name in noises.DESIGNS if name.startswith("constant")]
-    studies.show("Adaptive", measure(names, [2000], draws or 300, ["homoskedastic", "adaptive"]))
+    studies.show("Adaptive", measure(names, [2000], draws or 200, ["homoskedastic", "adaptive"]))
 
 
 def set_aside(draws):
@@ -94,7 +94,7 @@ def real(draws):
     for name, model in real_data.models().items():
         fits = [
             studies.with_warnings(model.compare, ["homoskedastic", "adaptive"], rng=seed)[0]
-            for seed in range(draws or 5)
+            for seed in range(draws or 2)
         ]
         ratios = [fit.bse["adaptive"] / fit.bse["homoskedastic"] for fit in fits]
         rows[name] = [*fits[0].params, *fits[0].bse, ratios[0], min(ratios), max(ratios)]

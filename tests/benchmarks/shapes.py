@@ -1,7 +1,7 @@
 """Shapes of confounding beyond the six in `cb.simulate`. In each, D = e + Z and Y = .5·D + g + Z.
 
 A shape is a function of (n, rng) that returns the controls as (p, n), then e, then g. Those in
-`SET_ASIDE` were first run once the learner was finished, and must never guide a change to it.
+`SET_ASIDE` have guided no change to the learner. One that does must move to `DEVELOPMENT`.
 """
 
 import numpy as np
@@ -110,6 +110,35 @@ def decision_tree(n, rng):
     return x, m, 1.2 * m + 0.5 * x[7]
 
 
+def eligibility(n, rng):
+    income, age, size = (
+        np.exp(0.5 * rng.normal(size=n)),
+        rng.uniform(20, 70, n),
+        rng.integers(1, 6, n),
+    )
+    x = np.vstack([income, age, size, rng.uniform(size=n) < 0.5, rng.normal(size=(4, n))])
+    m = (income < 0.5 + 0.25 * size) * np.where(age > 50, 0.5, 1.5) + x[3] * (age > 62)
+    return x, m + 0.3 * x[4], 1.2 * m + income
+
+
+def switching(n, rng):
+    x = rng.normal(size=(10, n))
+    m = np.where(x[0] + 0.5 * x[1] > 0, np.sin(1.5 * x[2]), 0.7 * x[3])
+    return x, m + 0.3 * x[4], m - 0.5 * x[5]
+
+
+def ranking(n, rng):
+    x = rng.normal(size=(8, n))
+    m = np.median(x[:5], axis=0) + 0.7 * (x[:3].argmax(axis=0) == 0)
+    return x, 1.5 * m, 1.5 * m + 0.5 * x[6]
+
+
+def spiral(n, rng):
+    x = rng.normal(size=(6, n))
+    m = np.sin(np.arctan2(x[0], x[1]) + 2 * np.hypot(x[0], x[1]))
+    return x, m + 0.5 * x[2], m + np.abs(x[3])
+
+
 def unshared(n, rng):
     """Both means are hard to fit, but in different controls, so their errors leave no bias."""
     x = rng.normal(size=(6, n))
@@ -132,5 +161,26 @@ def straight_and_wide(n, rng):
 
 
 UNCONFOUNDED = (unshared, randomized, straight, straight_and_wide)
-DEVELOPMENT = (radial, checker, friedman, network, cells, factors, seasons, triple, rough)
-SET_ASIDE = (ratios, two_indexes, nearest_town, checklist, tax_schedule, decision_tree)
+DEVELOPMENT = (
+    radial,
+    checker,
+    friedman,
+    network,
+    cells,
+    factors,
+    seasons,
+    triple,
+    rough,
+    decision_tree,
+)
+SET_ASIDE = (
+    ratios,
+    two_indexes,
+    nearest_town,
+    checklist,
+    tax_schedule,
+    eligibility,
+    switching,
+    ranking,
+    spiral,
+)

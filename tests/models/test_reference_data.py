@@ -2,6 +2,7 @@
 
 import pytest
 
+import contbal as cb
 from tests.benchmarks import real_data
 
 pytestmark = pytest.mark.filterwarnings("ignore::contbal.ContbalWarning")
@@ -60,3 +61,10 @@ def test_adaptive_costs_nothing_on_nhefs_where_the_noise_is_even(reference_data)
     fits = real_data.nhefs().compare(PRACTICAL)
     assert fits.nobs == 1566
     assert fits.bse["adaptive"] < 1.05 * fits.bse["homoskedastic"]
+
+
+def test_the_fitted_population_agrees_with_the_raw_weights_where_some_doses_hardly_vary():
+    fit = real_data.rand().fit()
+    controls, raw = cb.datasets.load_rand()[["idp", "physlm", "hlthp"]], fit.row_weights().debiased
+    fitted = fit.target_population().target[controls.columns]
+    assert ((fitted - raw @ controls / raw.sum()).abs() < 0.1 * controls.std()).all()

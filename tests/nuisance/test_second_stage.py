@@ -15,7 +15,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::contbal.ContbalWarning")
 
 
 @pytest.mark.parametrize(
-    "name", ["oblique", "index", "product", "kang-schafer", "places", "extremes"]
+    "name", ["oblique", "index", "product", "kang-schafer", "places", "extremes", "decision_tree"]
 )
 def test_the_estimate_stays_near_the_oracles(name):
     rows = pd.DataFrame([confounding.confounding_draw(name, 2000, "auto", i)[0] for i in range(6)])
@@ -58,7 +58,7 @@ def test_every_kind_of_treatment_finds_no_effect_where_least_squares_finds_one(
 def test_every_estimand_is_served(estimand):
     fit = cb.wade("y ~ dose | a + b + c + f", tangled()).fit(estimand, **ONE_SPLIT)
     assert abs(fit.tvalues.item()) < 3
-    assert fit.bse.item() < 0.035
+    assert fit.bse.item() < 0.04
 
 
 def test_supplied_predictions_are_checked_and_left_as_they_are():

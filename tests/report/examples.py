@@ -1,8 +1,8 @@
 """Tables that are hard to draw, and a way to compile LaTeX."""
 
 import subprocess
-
 from dataclasses import replace
+
 from contbal.report.model import Summary
 from contbal.report.panel import Panel
 

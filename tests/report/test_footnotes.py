@@ -4,17 +4,15 @@ import csv
 import io
 import re
 import subprocess
-from dataclasses import replace
 
 import numpy as np
 import pytest
 
 import contbal as cb
-from tests.report.examples import altered
 from contbal.report.model import Summary
 from contbal.report.numbers import format_estimates
 from contbal.report.panel import Panel
-from tests.report.examples import compile_latex
+from tests.report.examples import altered, compile_latex
 
 QUICK = {"learner": "linear", "repeats": 1, "n_jobs": 1}
 FEW = "'village' has only 12 clusters, so standard errors tend to be too small."

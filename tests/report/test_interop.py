@@ -1,9 +1,9 @@
 """Both packages read a result as they read one of statsmodels, so it needs no hooks for them."""
 
-from dataclasses import replace
-
 import maketables
 from statsmodels.iolib.summary2 import summary_col
+
+from tests.report.examples import altered
 
 
 def test_summary_col_shows_our_numbers_beside_its_own(fits, ols):

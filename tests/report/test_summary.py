@@ -1,18 +1,16 @@
 import re
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import contbal as cb
-from tests.report.examples import altered
 from contbal import table
 from contbal.datasets import load_lottery
 from contbal.models.gps import GPS
 from contbal.models.overlap import Overlap
 from contbal.report.population_rows import mean_cells
-from tests.report.examples import AWKWARD_NAMES, compile_latex
+from tests.report.examples import AWKWARD_NAMES, altered, compile_latex
 
 QUICK = {"learner": "linear", "repeats": 1, "n_jobs": 1}
 

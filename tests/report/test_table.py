@@ -1,4 +1,3 @@
-from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -9,9 +8,9 @@ import statsmodels.formula.api as smf
 from statsmodels.iolib.summary2 import summary_col
 
 import contbal as cb
-from tests.report.examples import altered
 from contbal import table
 from contbal.exceptions import OptionError
+from tests.report.examples import altered
 
 
 def labels_of(made):
