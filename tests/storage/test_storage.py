@@ -260,8 +260,8 @@ def test_saving_a_loaded_file_again_loses_nothing(kind, path):
 def test_the_format_holds_every_field_of_every_stored_class(record):
     stored = [attribute.split(".")[0] for attribute, _ in record.keys.values()]
     stored += ["sample"] * record.has_sample
-    # The GPS is always testable, and its cautions are the first sentences of its notes.
-    stored += ["cautions", "testable"] * (record.name == "gps")
+    # The GPS's cautions are the first sentences of its notes.
+    stored += ["cautions"] * (record.name == "gps")
     fields = [field.name for field in dataclasses.fields(record.cls)]
     assert sorted(fields) == sorted(stored), "see the top of contbal/storage/records.py"
 
