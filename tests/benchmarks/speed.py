@@ -65,15 +65,12 @@ def in_turn(runs, *calls):
 
 def race(n, shape):
     data = draw(n, shape=shape)
-    (one, estimate), (peer, theirs), (five, _) = in_turn(
-        2 if n < 100_000 else 1,
-        lambda: ours(data),
-        lambda: doubleml(data),
-        lambda: ours(data, ESTIMANDS),
+    (one, estimate), (peer, theirs) = in_turn(
+        2 if n < 100_000 else 1, lambda: ours(data), lambda: doubleml(data)
     )
     print(
         f"n={n:>9,} {shape:6}  ours {one:6.2f} s ({estimate:.4f})  DoubleML {peer:6.2f} s "
-        f"({theirs:.4f})  speed {peer / one:.1f}x  five estimands {five / one:.1f}x our time",
+        f"({theirs:.4f})  speed {peer / one:.1f}x",
         flush=True,
     )
 
