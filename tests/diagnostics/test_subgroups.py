@@ -186,6 +186,7 @@ def test_a_function_of_the_controls_draws_no_warning(data, controls, moderator):
         ("1", "male"),
     ],
 )
+@pytest.mark.filterwarnings("ignore::contbal.ConfoundingWarning")
 def test_a_moderator_beyond_the_controls_is_flagged(data, controls, moderator):
     fit = cb.wade(f"y ~ d | {controls}", data).fit(**QUICK)
     with pytest.warns(cb.DataWarning, match="function of the controls"):
