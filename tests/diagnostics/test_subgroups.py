@@ -1,4 +1,5 @@
 import pickle
+import warnings
 from dataclasses import replace
 
 import matplotlib.pyplot as plt
@@ -186,8 +187,9 @@ def test_a_function_of_the_controls_draws_no_warning(data, controls, moderator):
         ("1", "male"),
     ],
 )
-@pytest.mark.filterwarnings("ignore::contbal.ConfoundingWarning")
 def test_a_moderator_beyond_the_controls_is_flagged(data, controls, moderator):
+    # Some of these controls leave confounding that a linear learner can't remove.
+    warnings.simplefilter("ignore", cb.ConfoundingWarning)
     fit = cb.wade(f"y ~ d | {controls}", data).fit(**QUICK)
     with pytest.warns(cb.DataWarning, match="function of the controls"):
         assert "function of the controls" in fit.project(moderator).notes[0]
