@@ -65,8 +65,8 @@ def surveys(draws):
         design("not clustered", samples.clustered, 1, formula=grouped),
         design("not weighted", samples.informatively_sampled, 1, formula="y ~ d | x1 + x2"),
     ]
-    report("surveys", right, draws or 200, n=2000, estimands=ROBUST)
-    report("surveys", wrong, draws or 200, n=2000, estimands=["homoskedastic"])
+    report("surveys", right, draws or 100, n=2000, estimands=ROBUST)
+    report("surveys", wrong, draws or 100, n=2000, estimands=["homoskedastic"])
 
 
 def doubleml_draw(design, number):

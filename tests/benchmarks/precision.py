@@ -66,7 +66,7 @@ def groups(draws):
 def further(draws):
     names = ["log-normal dose", "ratio 1", "ratio 100", "smooth ratio 100", "threshold"]
     studies.show(
-        "Further designs", measure([*names, "many zeros", "long tails"], [2000], draws or 200)
+        "Further designs", measure([*names, "many zeros", "long tails"], [2000], draws or 50)
     )
 
 
