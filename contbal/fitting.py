@@ -1,7 +1,7 @@
 """Take any estimand, of a dose or of arms, through the nuisances, the score and inference."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field, fields, is_dataclass
+from dataclasses import dataclass, field, fields, is_dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -160,9 +160,7 @@ def predict(
     shared, dictionary = crossfit(
         estimands[0].fold_fit, plan, splits, alongside=make, n_jobs=n_jobs, progress=progress
     )
-    stage = (
-        None if dictionary is None else SecondStage(sample, dictionary, plan.variance_floor, n_jobs)
-    )
+    stage = None if dictionary is None else SecondStage(sample, dictionary, n_jobs, plan)
     for estimand in estimands:
         first = tuple(select(split, estimand.columns(sample)) for split in shared)
         describing = [name for name in estimand.describing if name in plan.wanted]
@@ -171,17 +169,16 @@ def predict(
             left = misfit = None
             if check:
                 if stage is not None:
-                    left = refining.refine(stage, estimand, first[:1], seeds)[1]
+                    left = refining.refine(replace(stage, plan=None), estimand, first[:1], seeds)[1]
                 misfit = refining.response_misfit(plan, estimand, first[0], splits[0], n_jobs)
             yield Predictions(first, described, None, left, misfit)
             continue
         refined, moved = refining.refine(stage, estimand, first, seeds)
         final, left = tuple(split.nuisance for split in refined), None
-        # A search that ended for lack of evidence has already done the check.
-        if check and 2 * sum(split.crowded for split in refined) > len(refined):
-            left = refining.confounding_left(
-                sample, estimand, final[0], seeds[0], plan.controls, n_jobs
-            )
+        # The search itself has shown that no basis finds more. Where it found nothing at all, the
+        # means are too plain to hide finer errors.
+        if check and moved.functions:
+            left = refining.among_neighbours(stage, estimand, final[0])
         if "variance" in final[0] and "outcome_mean" in plan.wanted:
             # Means that were fitted by precision serve the noisy rows poorly.
             for name in ("treatment_mean", "outcome_mean"):

@@ -10,15 +10,19 @@ from contbal._parallel import one_blas_thread, run_here
 from contbal.estimands import Estimand
 from contbal.formula.sample import Sample
 from contbal.inference import Shift
+from contbal.learners.basis import Kernel
 from contbal.learners.dictionary import Dictionary, make_dictionary
 from contbal.learners.features import Features
 from contbal.nuisance.choice import AUTO
 from contbal.nuisance.crossfit import Split, crossfit
 from contbal.nuisance.fold_fit import Plan
+from contbal.nuisance.neighbours import STEP, Neighbours
 from contbal.nuisance.second_stage import Refined, SecondStage
 from contbal.nuisance.values import Nuisance, nuisance_of
 
 _FEWEST_ROWS_TO_PROJECT = 60
+# The z-statistic at which about one in fifty fits with no bias would be flagged.
+_BAR_FOR_NEIGHBOURS = 2.5
 
 
 def has_room(sample: Sample) -> bool:
@@ -45,25 +49,27 @@ def refine(
     return refined, _shift(stage.sample, estimand, nuisances, after, functions)
 
 
-def confounding_left(
-    sample: Sample,
-    estimand: Estimand,
-    nuisance: Nuisance,
-    seed: int,
-    controls: Features | None = None,
-    n_jobs: int | None = None,
-) -> Shift:
+def confounding_left(sample: Sample, estimand: Estimand, nuisance: Nuisance, seed: int) -> Shift:
     """Return how far a basis that is learned afresh from a split's residuals moves its estimate."""
     if not has_room(sample):
         return _shift(sample, estimand, [nuisance], [nuisance])
     doses, outcome = estimand.residuals(sample, nuisance)
     with one_blas_thread():
-        dictionary = make_dictionary(
-            controls or Features(sample.controls), doses, outcome, seed + 1
-        )
-    return refine(SecondStage(sample, dictionary, None, n_jobs), estimand, [nuisance], [seed + 1])[
-        1
-    ]
+        dictionary = make_dictionary(Features(sample.controls), doses, outcome, seed + 1)
+    return refine(SecondStage(sample, dictionary, None), estimand, [nuisance], [seed + 1])[1]
+
+
+def among_neighbours(stage: SecondStage, estimand: Estimand, nuisance: Nuisance) -> Shift | None:
+    """Return how far errors that neighbours share move a split's estimate, if beyond chance."""
+    sample, clearest, found = stage.sample, _BAR_FOR_NEIGHBOURS, None
+    for metric in stage.dictionary.learned:
+        if isinstance(metric, Kernel):
+            local = estimand.refine(Neighbours(sample, metric), nuisance, 0)
+            shift = _shift(sample, estimand, [nuisance], [local.nuisance])
+            z = np.abs(shift.change) / np.where(shift.std_error > 0, shift.std_error, np.inf)
+            if z.max() > clearest:
+                clearest, found = z.max(), Shift(shift.change / STEP, shift.std_error / STEP, 1)
+    return found
 
 
 def response_misfit(

@@ -50,7 +50,9 @@ def of_arms(fit: Evidence) -> list[Finding]:
 
 def confounding_left(fit: Evidence) -> list[Finding]:
     """Check that projecting out a richer basis does not move the estimate far."""
-    if not (size := _clear_shift(fit.estimate, fit.confounding_left, least=1.0, clearly=2.0)):
+    # Neighbours show only a part of what the second stage has left.
+    least, amount = (0.5, "at least") if fit.staged else (1.0, "about")
+    if not (size := _clear_shift(fit.estimate, fit.confounding_left, least=least, clearly=2.0)):
         return []
     remedy = (
         "Add the terms that you suspect to the controls."
@@ -58,7 +60,7 @@ def confounding_left(fit: Evidence) -> list[Finding]:
         else 'Use learner="auto", which removes most such bias.'
     )
     text = (
-        "The learners have left confounding by the controls that biases the estimate by about "
+        f"The learners have left confounding by the controls that biases the estimate by {amount} "
         f"{size:.1f} standard errors, so the interval is unreliable. {remedy} See "
         "confounding_check()."
     )

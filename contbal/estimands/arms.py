@@ -15,7 +15,7 @@ from contbal.estimands.record import DiagnosticFit, Estimand, HeldOut
 from contbal.formula.sample import Sample
 from contbal.inference import Estimate
 from contbal.nuisance.arms import ARM_NUISANCES, ArmRegressions
-from contbal.nuisance.second_stage import Refined, SecondStage
+from contbal.nuisance.second_stage import Refined, Stage
 from contbal.nuisance.values import Arms, Nuisance, arm_column, arm_columns, own_arm
 from contbal.representers import Moments
 from contbal.scores import Score
@@ -76,7 +76,7 @@ class ByArm(Estimand):
         inside = own == np.arange(len(sample.arms))[:, None]
         return inside - arms.propensities.T, sample.outcome - own_arm(arms.means, own)
 
-    def refine(self, stage: SecondStage, nuisance: Nuisance, seed: int) -> Refined:
+    def refine(self, stage: Stage, nuisance: Nuisance, seed: int) -> Refined:
         """Correct each arm's mean."""
         return stage.of_arms(nuisance, seed)
 

@@ -12,7 +12,7 @@ from contbal.checks.evidence import Check, Noise
 from contbal.estimands.record import DiagnosticFit, Estimand, HeldOut
 from contbal.formula.sample import Sample
 from contbal.nuisance.regressions import Regressions
-from contbal.nuisance.second_stage import Refined, SecondStage
+from contbal.nuisance.second_stage import Refined, Stage
 from contbal.nuisance.values import NUISANCE_NAMES, Nuisance
 from contbal.representers import Moments
 from contbal.scores import Score
@@ -72,7 +72,7 @@ class Dose(Estimand):
         v = sample.treatment - nuisance["treatment_mean"]
         return v[None], sample.outcome - nuisance["outcome_mean"]
 
-    def refine(self, stage: SecondStage, nuisance: Nuisance, seed: int) -> Refined:
+    def refine(self, stage: Stage, nuisance: Nuisance, seed: int) -> Refined:
         """Project the residuals under ω."""
         slope = nuisance["slope"] if self.slope_by_stratum else None
         return stage.of_dose(nuisance, seed, self.precision(nuisance), slope)

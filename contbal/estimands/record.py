@@ -13,7 +13,7 @@ from contbal.checks.evidence import Check, Noise
 from contbal.formula.sample import Sample
 from contbal.inference import Estimate
 from contbal.nuisance.fold_fit import FoldFit
-from contbal.nuisance.second_stage import Refined, SecondStage
+from contbal.nuisance.second_stage import Refined, Stage
 from contbal.nuisance.values import Nuisance
 from contbal.representers import BiasScores, Moments
 from contbal.scores import Score
@@ -104,7 +104,7 @@ class Estimand(ABC):
         """Return the residuals of the dose or of each arm, as (m, n), and those of the outcome."""
 
     @abstractmethod
-    def refine(self, stage: SecondStage, nuisance: Nuisance, seed: int) -> Refined:
+    def refine(self, stage: Stage, nuisance: Nuisance, seed: int) -> Refined:
         """Take one split's predictions through the second stage."""
 
     @abstractmethod

@@ -2,13 +2,19 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 
 from contbal._typing import Floats, Ints
+from contbal.clusters import Clusters
 from contbal.learners.borders import Term
+from contbal.learners.features import Features, FoldFeatures, Rows
 from contbal.learners.metric import matern
+from contbal.learners.smooth import choose_terms
+from contbal.learners.task import Task
+from contbal.learners.terms import Term as SmoothTerm
+from contbal.learners.terms import width
 
 # A continuous variable is cut into steps of its standard deviation over this.
 _STEPS = 128
@@ -17,6 +23,8 @@ _STEPS = 128
 _SHARE_BY_ROWS = 0.3
 # So few values are spread evenly, lest two rare ones be too close to tell apart.
 _FEW_LEVELS = 60
+# More neighbours, or more dimensions to seek them in, would be too far off to share an error.
+_NEIGHBOURS, _DIMENSIONS_FOR_NEIGHBOURS, _ROWS_FOR_NEIGHBOURS = 6, 6, 20_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,6 +95,21 @@ class Surface:
         return first
 
 
+@dataclass(frozen=True, eq=False)
+class Modulated(Surface):
+    """Cosines in one variable, however fine, times the slowest cosine in another."""
+
+    @property
+    def size(self) -> int:
+        """How many distinct functions there are."""
+        return len(self.axes[0].ranks) - 1
+
+    def values(self, count: int, rows: Ints) -> Floats:
+        """Return the first `count` functions on some rows, as (count, rows)."""
+        fine, slow = self.axes
+        return fine.cosines(count + 1, fine.bins[rows])[1:] * slow.cosines(2, slow.bins[rows])[1]
+
+
 @lru_cache
 def frequencies(limits: Sequence[int]) -> Ints:
     """Return the frequencies below `limits` along each axis, slowest first, less the constant."""
@@ -135,6 +158,16 @@ class Kernel:
         """Return the first `count` functions on some rows, as (count, rows)."""
         return matern(self.centres[:, :count], self.points.take(rows, axis=1))[0]
 
+    @cached_property
+    def neighbours(self) -> tuple[Ints, Ints]:
+        """Some rows, and for each the nearest among them, itself included."""
+        from scipy.spatial import KDTree
+
+        n = self.points.shape[1]
+        rows = np.sort(np.random.default_rng(0).permutation(n)[:_ROWS_FOR_NEIGHBOURS])
+        points = self.points[:_DIMENSIONS_FOR_NEIGHBOURS, rows].T
+        return rows, rows[KDTree(points).query(points, _NEIGHBOURS + 1, eps=1.0)[1]]
+
 
 @dataclass(frozen=True, eq=False)
 class Regimes:
@@ -155,6 +188,49 @@ class Regimes:
         return np.array([term.values(x) for term in self.terms[:count]], dtype=float)
 
 
+@dataclass(frozen=True, eq=False)
+class Terms:
+    """The terms that the smooth learner chooses for a target, here without their penalties."""
+
+    features: Features
+    terms: Sequence[SmoothTerm]
+
+    @classmethod
+    def chosen_for(
+        cls,
+        features: Features,
+        target: Floats,
+        weights: Floats,
+        clusters: Clusters,
+        rows: Ints,
+        dose_residual: Floats | None = None,
+    ) -> "Terms":
+        """Search some `rows`."""
+        weights = weights[rows] / weights[rows].mean()
+        centred = target[rows] - np.average(target[rows], weights=weights)
+        task = Task(
+            name="response",
+            features=FoldFeatures(features, Rows.all_of(rows, clusters)),
+            target=centred / (np.sqrt(np.average(centred**2, weights=weights)) or 1.0),
+            weights=weights,
+            kind="mean",
+            seed=0,
+            undersmooth=True,
+            dose_residual=None if dose_residual is None else dose_residual[rows],
+        )
+        return cls(features, choose_terms(task))
+
+    @property
+    def size(self) -> int:
+        """How many distinct functions there are."""
+        return sum(map(width, self.terms))
+
+    def values(self, count: int, rows: Ints) -> Floats:
+        """Return the first `count` functions on some rows, as (count, rows)."""
+        seen = FoldFeatures(self.features, Rows.all_of(rows, Clusters(self.features.n)))
+        return np.vstack([term.values(seen, slice(None)) for term in self.terms])[:count]
+
+
 def look_up(inputs: Sequence[tuple[Ints, Floats]], rows: Ints | slice) -> Floats:
     """Return the inputs' values on some rows, as (p, rows)."""
     return np.array([table[bins[rows]] for bins, table in inputs])
@@ -164,7 +240,7 @@ def look_up(inputs: Sequence[tuple[Ints, Floats]], rows: Ints | slice) -> Floats
 Learned = Kernel | Regimes
 Family = Surface | Learned
 # Each family in use, with how many of its functions.
-Basis = dict[Family, int]
+Basis = dict[Family | Terms, int]
 
 
 def evaluate(basis: Basis, rows: Ints, root_weights: Floats) -> Floats:

@@ -1,6 +1,6 @@
 """The smooth learner's design matrix, which grows, with its priors and Gram matrices."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -8,9 +8,8 @@ from contbal._typing import Floats
 from contbal.learners import ridge
 from contbal.learners.columns import CLIP_LIMIT, standardize
 from contbal.learners.features import Features
-from contbal.learners.rules import Box
 from contbal.learners.task import Task
-from contbal.learners.terms import Baseline, Curve, Term
+from contbal.learners.terms import Baseline, Curve, Term, unsloped, width
 
 _MOST_ADDED_COLUMNS = 300
 _MOST_ADDED_CELLS = 40_000_000
@@ -33,13 +32,16 @@ class Design:
         features = self._features = task.features
         self._inner, n = task.rows.inner, features.n_train
         self._tame = task.kind == "variance"
-        self.terms: list[tuple[Term | Box, slice]] = []
+        self.terms: list[tuple[Term, slice]] = []
         if features.whole.wide:
             scores, shape = features.whole.once("components", lambda: _components(features.whole))
             self._base = features.take(scores)
         else:
             self._base, shape = features.z, np.ones(features.whole.p)
         self.prior = ridge.Prior(shape, n)
+        if task.dose_residual is not None and not features.whole.wide:
+            # If it were shrunk, so would be any term that makes the slope vary about it.
+            self.prior.exempt(1)
         self._size = len(shape) + 1
         room = min(_MOST_ADDED_COLUMNS, _MOST_ADDED_CELLS // n, n // 4)
         self._store = np.empty((self._size + room, n))
@@ -73,33 +75,32 @@ class Design:
         self.weights, self._equal_weights = weights / weights.mean(), False
         self.grams = self._cross(0)
 
-    def add(self, terms: Sequence[Term | Box]) -> bool:
+    def add(self, terms: Sequence[Term]) -> bool:
         """Add the terms that there is room for, and say whether there were any."""
         old = self._size
         for term in terms:
-            width = term.stop - term.start if isinstance(term, Curve) else 1
-            if self._size + width > len(self._store):
+            place = slice(self._size, self._size + width(term))
+            if place.stop > len(self._store):
                 continue
-            place = slice(self._size, self._size + width)
             self._store[place] = term.values(self._features, slice(self._features.n_train))
-            self._size += width
+            self._size = place.stop
             self.terms.append((term, place))
-            if isinstance(term, Curve):
-                smoothness = self._features.whole.columns[term.column].smoothness
-                self.prior.add(("curve", term.column), smoothness[term.start : term.stop])
+            if isinstance(inner := unsloped(term), Curve):
+                smoothness = self._features.whole.columns[inner.column].smoothness
+                self.prior.add((type(term), inner.column), smoothness[inner.start : inner.stop])
             else:
                 self.prior.add(place.start, np.ones(1))
         self._refresh_grams(old)
         return self._size > old
 
-    def swap(self, boxes: dict[int, Box]) -> None:
-        """Put other boxes at some positions of `terms`."""
-        for position, box in boxes.items():
-            place = self.terms[position][1]
-            self.terms[position] = box, place
-            self._store[place] = box.values(self._features, slice(self._features.n_train))
-        if boxes:
-            self._refresh_grams(self.terms[min(boxes)][1].start)
+    def swap(self, others: Mapping[Term, Term]) -> None:
+        """Put other terms of one column in the place of some."""
+        start = self._size
+        for position, (term, place) in enumerate(self.terms):
+            if (other := others.get(term)) is not None:
+                self.terms[position], start = (other, place), min(start, place.start)
+                self._store[place] = other.values(self._features, slice(self._features.n_train))
+        self._refresh_grams(start)
 
     def _refresh_grams(self, start: int) -> None:
         if start < self._size:

@@ -34,6 +34,16 @@ class Rows:
     inner: tuple[slice, ...]
     clusters: Clusters
 
+    @classmethod
+    def all_of(cls, rows: Ints, clusters: Clusters) -> "Rows":
+        """Train on these rows of a sample with those `clusters`, and hold none out."""
+        return cls(
+            rows,
+            rows[:0],
+            (slice(len(rows)),),
+            clusters.among(rows) if clusters else Clusters(len(rows)),
+        )
+
 
 class _Cache:
     """Makes each value once, even when several threads ask at the same time."""

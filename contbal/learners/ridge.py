@@ -26,6 +26,10 @@ class Prior:
         self._variance = np.array([_FLAT, 1 / max(self._n_pooled, 1)])
         self._names: dict[object, int] = {}
 
+    def exempt(self, column: int) -> None:
+        """Leave a column unpenalised, as the intercept is."""
+        self._group[column] = _INTERCEPT
+
     def add(self, name: object, shape: Floats) -> None:
         """Add columns to the group `name`, with variances in proportion to `shape`."""
         if name not in self._names:

@@ -91,16 +91,24 @@ def select(
     weights: Floats,
     matrix: Floats,
     solve: Callable[[Floats], Floats],
+    times: Floats | None = None,
 ) -> list[Box]:
-    """Pick boxes one by one for what they add to `matrix`, whose ridge system `solve` solves."""
+    """Pick boxes one by one for what they add to `matrix`, whose ridge system `solve` solves.
+
+    With `times`, each is judged by its product with that variable.
+    """
+    if not boxes:
+        return []
     rows, clusters = slice(features.n_train), features.rows.clusters
-    if (step := features.n_train // _ROWS_FOR_SHORTLIST) > 1:
+    if times is None and (step := features.n_train // _ROWS_FOR_SHORTLIST) > 1:
         boxes = _shortlist(features, boxes, residual * weights, matrix, weights, step)
     inside = _inside(features, boxes, rows).astype(np.float32)
     counts = inside.sum(axis=1)
+    if times is not None:
+        inside *= times.astype(np.float32)
     cross = (inside * weights) @ matrix.T
     projection = solve(cross.T).T
-    size = inside @ weights.astype(np.float32)
+    size = inside**2 @ weights.astype(np.float32)
     unexplained = size - np.einsum("ij,ij->i", cross, projection)
     usable = np.minimum(counts, len(weights) - counts) >= _FEWEST_ROWS
     # A box with more edges was picked from more candidates.

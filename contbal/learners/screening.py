@@ -5,18 +5,20 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from contbal._typing import Floats, Ints
-from contbal.learners.basis import Axis, Surface, frequencies
+from contbal.learners.basis import Axis, Basis, Modulated, Surface, frequencies
 
 # The best of N useless surfaces has a z-statistic near √(2 log N). A surface needs this much more.
 _CLEARANCE = 0.7
 # Two axes that correlate more than this are one direction, and make no surface.
 _MOST_CORRELATION = 0.9
 _COSINES_IN_PAIRS = 6
+# A curve with more cosines than this, its margin included, is finer than any pair.
+_FINE = 25
 _OFFERED_AT_ONCE = 2
 _ROWS_FOR_VARIANCES = 1000
 
-# A z-statistic, the positions of a surface's axes, and how many of its functions gave the z.
-_Found = tuple[float, tuple[int, ...], int]
+# A z-statistic, a surface's kind and axes, and how many of its functions gave the z.
+_Found = tuple[float, tuple[type[Surface], tuple[int, ...]], int]
 
 
 class Screen:
@@ -31,7 +33,7 @@ class Screen:
     def __init__(self, axes: Sequence[Axis], rows: Ints, root_weights: Floats) -> None:
         self.bar = np.sqrt(2 * np.log(len(axes) * (len(axes) + 1) / 2 + 10)) + _CLEARANCE
         self._axes, self._root = axes, root_weights.astype(np.float32)
-        self._offered: set[tuple[int, ...]] = set()
+        self._offered: set[object] = set()
         self._bins = [axis.bins[rows].astype(np.intp) for axis in axes]
         fine = int(np.sqrt(len(rows)))
         self._tables = [axis.cosines(min(fine, len(axis.ranks)))[1:] for axis in axes]
@@ -50,27 +52,35 @@ class Screen:
         # Never below the variance under independence, lest a rare cell look precise.
         self._variance = np.maximum(squares @ squares.T / squares.shape[1], 1) * len(rows)
 
-    def best(self, residuals: Floats) -> list[tuple[Surface, int]]:
+    def best(self, residuals: Floats, held: Basis) -> list[tuple[Surface, int]]:
         """Return the likeliest surfaces not offered before, each with its best size."""
         spread = np.sqrt(np.mean(residuals**2, axis=1, keepdims=True))
         scores = (residuals / np.where(spread > 0, spread, 1)).astype(np.float32) * self._root
+        tested = [self._curve(scores, j) for j, table in enumerate(self._tables) if len(table)]
         found = [
             (z, which, size)
-            for z, which, size in (*self._curves(scores), *self._pairs(scores))
+            for z, which, size in (*tested, *self._pairs(scores), *self._modulations(scores, held))
             if z > self.bar - 1 and which not in self._offered
         ]
-        found = sorted(found, reverse=True)[:_OFFERED_AT_ONCE]
+        found = sorted(found, key=lambda of: of[0], reverse=True)[:_OFFERED_AT_ONCE]
         self._offered.update(which for _, which, _ in found)
-        return [(Surface(tuple(self._axes[j] for j in which)), size) for _, which, size in found]
+        return [(kind(tuple(self._axes[j] for j in of)), size) for _, (kind, of), size in found]
 
-    def _curves(self, scores: Floats) -> Iterator[_Found]:
-        m, n = scores.shape
-        for j, (table, bins) in enumerate(zip(self._tables, self._bins, strict=True)):
-            if len(table):
-                sums = np.array([np.bincount(bins, row, table.shape[1]) for row in scores], "f")
-                excess = np.sum((table @ sums.T) ** 2 / n - 1, axis=1)
-                z = _running_z(excess, np.ones(len(table)), m, self._axes[j].fitted)
-                yield z.max(), (j,), int(z.argmax()) + 1
+    def _curve(self, scores: Floats, j: int) -> _Found:
+        (m, n), table = scores.shape, self._tables[j]
+        sums = np.array([np.bincount(self._bins[j], row, table.shape[1]) for row in scores], "f")
+        excess = np.sum((table @ sums.T) ** 2 / n - 1, axis=1)
+        z = _running_z(excess, np.ones(len(table)), m, self._axes[j].fitted)
+        return z.max(), (Surface, (j,)), int(z.argmax()) + 1
+
+    def _modulations(self, scores: Floats, held: Basis) -> Iterator[_Found]:
+        """Test whether a curve that is too fine for a pair changes with another axis."""
+        for family, count in held.items():
+            if isinstance(family, Surface) and len(family.axes) == 1 and count > _FINE:
+                j = self._axes.index(family.axes[0])
+                for other in (*self._first[self._second == j], *self._second[self._first == j]):
+                    z, _, size = self._curve(scores * self._coarse[other * _COSINES_IN_PAIRS], j)
+                    yield z, (Modulated, (j, int(other))), size
 
     def _pairs(self, scores: Floats) -> Iterator[_Found]:
         m, k = len(scores), _COSINES_IN_PAIRS
@@ -85,7 +95,11 @@ class Screen:
         fitted = np.array([axis.fitted for axis in self._axes])
         z = _running_z(excess, counted, m, (fitted[first] + fitted[second])[:, None])
         for i in np.flatnonzero(z.max(axis=1) > self.bar - 1):
-            yield z[i].max(), (int(first[i]), int(second[i])), int(inner[z[i].argmax()]) + 1
+            yield (
+                z[i].max(),
+                (Surface, (int(first[i]), int(second[i]))),
+                int(inner[z[i].argmax()]) + 1,
+            )
 
 
 def _running_z(excess: Floats, counted: Floats, m: int, fitted: Floats | float) -> Floats:

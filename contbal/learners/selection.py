@@ -10,7 +10,7 @@ from scipy.linalg import solve_triangular
 from contbal._parallel import run_here
 from contbal._typing import Floats, Ints
 from contbal.clusters import Clusters
-from contbal.learners.basis import Axis, Basis, Family, Learned, Regimes
+from contbal.learners.basis import Axis, Basis, Family, Learned
 from contbal.learners.projection import cholesky, share_undone
 from contbal.learners.screening import Screen
 
@@ -47,13 +47,6 @@ class Residuals(NamedTuple):
     fitted: Floats
 
 
-class Selection(NamedTuple):
-    """The chosen basis, and whether it may be too coarse: its limits left a bias unanswered."""
-
-    basis: Basis
-    crowded: bool
-
-
 def search_rows(n: int, rng: np.random.Generator) -> Ints:
     """Return the rows to search on: enough to detect about half a standard error of bias."""
     count = max(_FEWEST_SEARCHED, int(_ROWS_PER_ROOT_ROW * np.sqrt(n)))
@@ -69,7 +62,7 @@ def select_basis(
     rows: Ints,
     *,
     n_jobs: int | None = 1,
-) -> Selection:
+) -> Basis:
     """Search some `rows` for the functions that explain the residuals."""
     n = len(weights)
     groups = clusters.among(rows).of_rows % _GROUPS
@@ -84,9 +77,8 @@ def select_basis(
     basis: Basis = {}
     bars: dict[_Trial, float] = {}
     offers: list[tuple[Family, int]] = [(family, widest) for family in learned]
-    crowded = False
     while True:
-        for surface, size in screen.best(fit.residuals()):
+        for surface, size in screen.best(fit.residuals(), basis):
             offers.append((surface, min(int(2 * _MARGIN * size) + 10, widest)))
         tasks: list[_Trial | tuple[Family, int]] = [*bars, *offers]
         offers = []
@@ -98,7 +90,7 @@ def select_basis(
         passed = [trial for trial, bar in bars.items() if judged[trial].z > bar]
         left = room - sum(basis.values())
         if not (passed and left and len(basis) < _MOST_FAMILIES):
-            return Selection(basis, crowded or any(judged[t].shift > screen.bar for t in passed))
+            return basis
         best = max(passed, key=lambda trial: judged[trial].gain)
         bars = {t: bar for t, bar in bars.items() if isinstance(t.family, Learned)}
         bars |= dict.fromkeys(passed, _LATER_BAR)
@@ -107,8 +99,7 @@ def select_basis(
         if len(best.values) < min(count, widest):
             best = fit.trial(best.family, min(count, widest))
         basis[best.family] = count
-        # Regimes come in no order of fineness, so their last half says nothing of what is left.
-        crowded |= fit.add(best, count) > screen.bar and not isinstance(best.family, Regimes)
+        fit.add(best, count)
 
 
 @dataclass(eq=False)
@@ -126,10 +117,9 @@ class _Trial:
 
 
 class _Evidence(NamedTuple):
-    """The larger of a family's two z-statistics, the product's, and its size and worth."""
+    """The larger of a family's two z-statistics, and its size and worth."""
 
     z: float
-    shift: float
     needed: int
     gain: float
 
@@ -182,7 +172,7 @@ class _Fit:
         needed = int(sizes[max(z.argmax(), gain.argmax())])
         shift = self._shift(scores[: int(_MARGIN * needed) + 10])
         worth = float(np.max(excess - (_RANKING_PRICE - 1) * by_chance))
-        return _Evidence(max(float(z.max()), shift - _SHIFT_HANDICAP), shift, needed, worth)
+        return _Evidence(max(float(z.max()), shift - _SHIFT_HANDICAP), needed, worth)
 
     def _shift(self, scores: Floats) -> float:
         """Return the z-statistic of the change that new functions make to a pair's product."""
@@ -202,18 +192,14 @@ class _Fit:
         variance += (undone[1] - undone[0]) ** 2 * after[fitted, fitted]
         return float(np.max(np.abs(shift) / np.sqrt(variance)))
 
-    def add(self, trial: _Trial, count: int) -> float:
-        """Take in a family's first functions; return the shift's z for their finest half."""
+    def add(self, trial: _Trial, count: int) -> None:
+        """Take in a family's first functions."""
         cross, factor, scores = self._orthogonalized(trial)
         count = min(count, len(factor))
         above = np.zeros((len(self._factor), count))
         self._factor = np.block([[self._factor, above], [cross[:count], factor[:count, :count]]])
         self._blocks.append(trial.values[:count])
-        coarse, fine = np.split(scores[:count], [count // 2])
-        self._scores = np.concatenate([self._scores, coarse])
-        shift = self._shift(fine)
-        self._scores = np.concatenate([self._scores, fine])
-        return shift
+        self._scores = np.concatenate([self._scores, scores[:count]])
 
     def residuals(self) -> Floats:
         """Return what is left of the weighted residuals."""

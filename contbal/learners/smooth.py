@@ -1,5 +1,7 @@
 """The smooth learner: a linear model that grows splines, products and boxes where the data ask."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from contbal._parallel import stop_if_abandoned
@@ -8,7 +10,16 @@ from contbal.learners import ridge, rules
 from contbal.learners.design import Design
 from contbal.learners.families import FAMILIES
 from contbal.learners.task import Fit, Task
-from contbal.learners.terms import Linear, search
+from contbal.learners.terms import (
+    Curve,
+    Linear,
+    Product,
+    Slope,
+    Term,
+    search,
+    slope_problem,
+    unsloped,
+)
 
 _MOST_SEARCHES = 6
 _MOST_BOX_SEARCHES = 2
@@ -25,6 +36,15 @@ def fit_smooth(task: Task) -> Fit:
 
     The predictions are indexes, to which the inverse of the link has yet to be applied.
     """
+    return _grown(task).predict()
+
+
+def choose_terms(task: Task) -> list[Term]:
+    """Return the terms that the smooth learner adds, and then the √n largest linear ones."""
+    return _grown(task).terms
+
+
+def _grown(task: Task) -> "_Model":
     model = _Model(task)
     model.refit()
     for _ in range(_MOST_SEARCHES):
@@ -39,7 +59,7 @@ def fit_smooth(task: Task) -> Fit:
             model.sharpen_boxes()
             model.add_smooth_terms()
             model.refit()
-    return model.predict()
+    return model
 
 
 class _Model:
@@ -51,6 +71,14 @@ class _Model:
         self._coefficients: Floats = np.zeros(0)
         mean = np.average(task.target, weights=self._given)
         self._move_to(self._family.link(np.full(len(task.target), mean)))
+
+    @property
+    def terms(self) -> list[Term]:
+        """The added terms, and then the largest linear ones."""
+        whole = self._task.features.whole
+        sizes = np.abs(self._coefficients[1 : 1 + whole.p * (not whole.wide)]).astype(np.float32)
+        largest = np.argsort(-sizes, kind="stable")[: int(np.sqrt(len(self._index)))]
+        return [*(term for term, _ in self._design.terms), *map(Linear, largest.tolist())]
 
     def refit(self) -> None:
         """Fit the coefficients and their priors."""
@@ -83,7 +111,14 @@ class _Model:
         for term, _ in design.terms:
             importance[list(term.columns)] += 1
         held = [term for term, _ in design.terms]
-        return design.add(search(self._task, self._residual, design.weights, held, importance))
+        wide = features.whole.wide
+        found = search(self._task, self._residual, design.weights, held, importance, linear=wide)
+        if (v := self._task.dose_residual) is not None:
+            sloped = [term.term for term in held if isinstance(term, Slope)]
+            problem = slope_problem(self._residual, v, design.weights)
+            slopes = search(self._task, *problem, sloped, importance, linear=True)
+            found += self._slopes_with_their_levels(slopes, found)
+        return design.add(found)
 
     def add_boxes(self) -> bool:
         """Add the boxes that fit better than the smooth terms do; say whether there were any."""
@@ -99,35 +134,42 @@ class _Model:
         places += [
             place
             for term, place in design.terms
-            if not isinstance(term, rules.Box) and bent.issuperset(term.columns)
+            if not isinstance(unsloped(term), rules.Box) and bent.issuperset(term.columns)
         ]
         for place in places:
             attempt[place] = self._coefficients[place]
-        boxes = rules.propose(
-            task.features, self._residual + attempt @ design.matrix, design.weights
-        )
-        return bool(boxes) and design.add(
-            rules.select(
-                task.features, boxes, self._residual, design.weights, design.matrix, design.solve
-            )
-        )
+        seen = self._residual + attempt @ design.matrix
+        fit = self._residual, design.weights, design.matrix, design.solve
+        boxes = rules.propose(task.features, seen, design.weights)
+        found: list[Term] = [*rules.select(task.features, boxes, *fit)]
+        if (v := task.dose_residual) is not None and 0 in bent:
+            residual, weights = slope_problem(self._residual, v, design.weights)
+            boxes = rules.propose(task.features, residual + self._smooth_slope(), weights)
+            boxes = [box for box in boxes if 0 not in box.columns]
+            chosen = rules.select(task.features, boxes, *fit, times=task.features.z[0, : len(v)])
+            found += self._slopes_with_their_levels(chosen, found)
+        return design.add(found)
 
     def sharpen_boxes(self) -> None:
         """Move the boxes' edges to fit best. The coefficients must be refitted afterwards."""
         design, features, family = self._design, self._task.features, self._family
-        index, moved = self._index, {}
-        for position, (box, place) in enumerate(design.terms):
-            if isinstance(box, rules.Box):
-                height = self._coefficients[place.start]
-                rest = index - height * design.matrix[place.start]
-                outside, inside = (
-                    family.loss(self._task.target, family.mean(rest + jump)) for jump in (0, height)
-                )
-                slack = height * _VARIANCE_SLACK * (self._task.kind == "variance")
-                sharper = rules.sharpen(features, box, self._given * (outside - inside), slack)
-                if sharper != box:
-                    moved[position] = sharper
-                    index = rest + height * sharper.holds(features, slice(len(rest)))
+        index, rows = self._index, slice(features.n_train)
+        moved: dict[Term, Term] = {}
+        jumps: dict[rules.Box, Floats] = {}
+        for term, place in design.terms:
+            if isinstance(box := unsloped(term), rules.Box):
+                unit = features.z[0, rows] if isinstance(term, Slope) else 1.0
+                jumps[box] = jumps.get(box, 0.0) + self._coefficients[place.start] * unit
+        for box, jump in jumps.items():
+            rest = index - jump * box.holds(features, rows)
+            outside, inside = (
+                family.loss(self._task.target, family.mean(of)) for of in (rest, rest + jump)
+            )
+            slack = float(jump) * _VARIANCE_SLACK if self._task.kind == "variance" else 0.0
+            sharper = rules.sharpen(features, box, self._given * (outside - inside), slack)
+            if sharper != box:
+                moved |= {box: sharper, Slope(box): Slope(sharper)}
+                index = rest + jump * sharper.holds(features, rows)
         design.swap(moved)
         self._move_to(self._coefficients @ design.matrix)
 
@@ -152,6 +194,33 @@ class _Model:
         inner = zip(coefficients[1:], task.rows.inner, strict=True)
         train = np.concatenate([without @ design.matrix[:, part] for without, part in inner])
         return Fit(np.concatenate(test), lambda: train)
+
+    def _smooth_slope(self) -> Floats:
+        """Return the part of the slope in the dose that smooth terms in the controls make."""
+        features, slope = self._task.features, np.zeros(len(self._index))
+        for term, place in self._design.terms:
+            if isinstance(term, Product) and term.left == 0 and not term.squared:
+                term = Slope(Linear(term.right))
+            if isinstance(term, Slope) and not isinstance(term.term, rules.Box):
+                slope += self._coefficients[place] @ term.term.values(features, slice(len(slope)))
+        return slope / features.whole.columns[0].spread
+
+    def _slopes_with_their_levels(self, slopes: Sequence[Term], found: list[Term]) -> list[Term]:
+        """Return each term times the dose, and what lets the dose's origin be anywhere."""
+        held = [*(term for term, _ in self._design.terms), *found]
+        curved = {term.column for term in held if isinstance(term, Curve)}
+        new: list[Term] = []
+        for term in slopes:
+            if 0 not in term.columns:
+                if not isinstance(term, Linear):
+                    new.append(Slope(term))
+                if not isinstance(term, rules.Box):
+                    new += [Product(0, j, squared=False) for j in term.columns]
+                if not (
+                    isinstance(term, Linear) or (isinstance(term, Curve) and term.column in curved)
+                ):
+                    new.append(term)
+        return [term for term in dict.fromkeys(new) if term not in held]
 
     def _move_to(self, index: Floats) -> None:
         self._index = index

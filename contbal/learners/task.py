@@ -25,6 +25,9 @@ class Task:
         Whether a systematic error costs more than noise, so that the fit should shrink less.
     baseline : Fit, optional
         An earlier fit that was subtracted to make the target, and that this one may partly undo.
+    dose_residual : ndarray, optional
+        Where the dose leads the predictors, what the others leave of it. With it, the slope in the
+        dose may be any term in the others.
     """
 
     name: str
@@ -35,6 +38,7 @@ class Task:
     seed: int
     undersmooth: bool = False
     baseline: "Fit | None" = None
+    dose_residual: Floats | None = None
 
     @property
     def rows(self) -> Rows:

@@ -9,6 +9,7 @@ from contbal._typing import Floats, Ints
 from contbal.clusters import Clusters
 from contbal.learners.columns import CLIP_LIMIT
 from contbal.learners.features import FoldFeatures
+from contbal.learners.rules import Box
 from contbal.learners.task import Task
 
 # Products pair every predictor with at most this many of the most important ones.
@@ -97,7 +98,40 @@ class Baseline:
         return self.predictions[None, rows]
 
 
-Term = Linear | Curve | Product | Baseline
+@dataclass(frozen=True)
+class Slope:
+    """The dose, which leads the predictors, times a term in the others."""
+
+    term: "Term"
+
+    @property
+    def columns(self) -> tuple[int, ...]:
+        """The predictors that it reads."""
+        return 0, *self.term.columns
+
+    def values(self, features: FoldFeatures, rows: slice) -> Floats:
+        """Return the term's columns, as (k, n_rows)."""
+        return features.z[0, rows] * self.term.values(features, rows)
+
+
+Term = Linear | Curve | Product | Box | Baseline | Slope
+
+
+def unsloped(term: Term) -> Term:
+    """Return what a `Slope` multiplies, and any other term as it is."""
+    return term.term if isinstance(term, Slope) else term
+
+
+def width(term: Term) -> int:
+    """Return how many columns a term has."""
+    inner = unsloped(term)
+    return inner.stop - inner.start if isinstance(inner, Curve) else 1
+
+
+def slope_problem(residuals: Floats, v: Floats, weights: Floats) -> tuple[Floats, Floats]:
+    """Return the target and weights that make Σw(r − λv)² a regression for λ."""
+    squares = v**2 + (1e-4 * np.average(v**2, weights=weights) or 1.0)
+    return v * residuals / squares, weights * squares / np.mean(weights * squares)
 
 
 def threshold(n_candidates: int) -> float:
@@ -106,9 +140,15 @@ def threshold(n_candidates: int) -> float:
 
 
 def search(
-    task: Task, residual: Floats, weights: Floats, held: Sequence[object], importance: Floats
+    task: Task,
+    residual: Floats,
+    weights: Floats,
+    held: Sequence[object],
+    importance: Floats,
+    *,
+    linear: bool,
 ) -> list[Term]:
-    """Return new terms that explain `residual`, by heteroskedasticity-robust score tests."""
+    """Return new terms, also `linear` ones, that explain `residual`, by robust score tests."""
     features, scores = task.features, weights * residual
     # Raw squares would trust any few rows whose residuals happen to be small and of one sign.
     noise = np.maximum(scores**2, weights * np.mean(scores**2)) / _MEAN_OF_RAISED_SQUARES
@@ -116,7 +156,7 @@ def search(
     # others it can do real harm, since the debiased precision cubes their errors.
     caution = 0.0 if task.undersmooth else _CAUTION
     found = [
-        *(_linear_terms(features, scores, noise, caution) if features.whole.wide else []),
+        *(_linear_terms(features, scores, noise, caution, weights) if linear else []),
         *_curves(features, scores, noise, caution, held),
         *_products(features, scores, noise, caution, importance),
     ]
@@ -139,8 +179,11 @@ def _best(t_squared: Floats, bar: float, most: int) -> Ints:
     return passed[np.argsort(-flat[passed].astype(np.float32), kind="stable")[:most]]
 
 
-def _linear_terms(features: FoldFeatures, scores: Floats, noise: Floats, caution: float) -> _Found:
+def _linear_terms(
+    features: FoldFeatures, scores: Floats, noise: Floats, caution: float, weights: Floats
+) -> _Found:
     z = features.z[:, : features.n_train]
+    z = z - (z @ weights / weights.sum())[:, None]
     t_squared = _t_squared(z @ scores, np.einsum("ij,ij,j->i", z, z, noise))
     bar = threshold(len(z)) - 2 + caution
     return [(Linear(int(j)), bar) for j in _best(t_squared, bar, 1 + features.n_train // 40)]

@@ -10,6 +10,7 @@ import numpy as np
 from contbal._typing import Floats
 from contbal.learners.features import FoldFeatures
 from contbal.learners.task import Fit
+from contbal.learners.terms import slope_problem
 from contbal.nuisance import noise
 from contbal.nuisance.adaptive import shrunk_toward_constant
 from contbal.nuisance.calibration import calibrated
@@ -178,26 +179,25 @@ class Regressions(FoldFit):
 
     def _slope(self, nuisance: str, residuals: Floats, precision: Floats) -> Fit:
         """Fit the slope that is left in `residuals`, by the R-learner's loss Σω(r − λv)²."""
-        v = self._dose_residual
-        squares = v**2 + (1e-4 * self.mean(v**2) or 1.0)
-        return self.regress(nuisance, v * residuals / squares, weights=squares * precision)
+        target, weights = slope_problem(residuals, self._dose_residual, precision)
+        return self.regress(nuisance, target, weights=weights)
 
     @cached_property
     def _precise(self) -> tuple[tuple[Fit, _Net], Fit]:
         """μ and the net mean that it builds on, both fitted by precision; and the noise's scale.
 
         μ starts as ρ + τ·v and so shares ρ's errors, which then cancel in the score. As far as
-        held-out rows ask, it moves toward a blend of ρ + λ·v and a free fit on D and X.
+        held-out rows ask, it moves toward a free fit on D and X.
         """
-        features, v = self.dose_and_controls, self._dose.plus(self["treatment_mean"], -1)
+        features = self.dose_and_controls
 
         def fit_mean(weights: Floats) -> tuple[tuple[Fit, _Net], Floats]:
             net = self._refined(self._weighted_net("response", weights), weights)
-            sloped = net.mean.plus(self._slope("response", self._residual(net), weights).times(v))
-            target = self.outcome - net.effect * self.treatment
-            free = self.regress("response", target, features=features, weights=weights)
-            varying = self.improved(sloped, free, target, weights)
-            fit = self.improved(net.mean, varying, target, weights, bar=_BAR_FOR_VARYING_SLOPES)
+            target, v = self.outcome - net.effect * self.treatment, self._dose_residual
+            free = self.regress(
+                "response", target, features=features, weights=weights, dose_residual=v
+            )
+            fit = self.improved(net.mean, free, target, weights, bar=_BAR_FOR_VARYING_SLOPES)
             fit = fit.plus(self._dose, net.effect)
             return (fit, net), self.outcome - fit.train
 

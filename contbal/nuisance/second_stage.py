@@ -6,41 +6,55 @@ without shrinking it. The results are again predictions, so later stages need kn
 """
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from functools import partial
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from contbal._typing import Floats
+from contbal._typing import Floats, Ints
 from contbal.formula.sample import Sample
-from contbal.learners.basis import Axis, Basis
+from contbal.learners.basis import Axis, Basis, Surface, Terms
 from contbal.learners.dictionary import Dictionary
 from contbal.learners.projection import Projection, project, share_undone
-from contbal.learners.selection import Residuals, Selection, search_rows, select_basis
+from contbal.learners.selection import Residuals, search_rows, select_basis
+from contbal.learners.terms import Curve, Linear
+from contbal.nuisance.fold_fit import Plan
 from contbal.nuisance.values import Arms, Nuisance, arm_column, own_arm
 
 # A correction to a dose's mean is damped where its variance exceeds this share of the dose's.
 _MOST_UNCERTAINTY = 1.0
+_COSINES_PER_FOURTH_ROOT = 2
+# Beyond this factor, squared residuals differ from their variances by more than chance.
+_MOST_RELEVELLING = 1.25
 
 
 class Refined(NamedTuple):
-    """One split's predictions after the second stage, with the size of its basis.
-
-    `crowded` says that a limit on that size left some bias unanswered.
-    """
+    """One split's predictions after the second stage, with the size of its basis."""
 
     nuisance: Nuisance
     functions: int
-    crowded: bool
+
+
+class Stage(Protocol):
+    """Corrects one split's predictions, by the method for the estimand's family."""
+
+    def of_dose(
+        self, nuisance: Nuisance, seed: int, precision: Floats | float, slope: Floats | None
+    ) -> Refined:
+        """Correct the means of a dose."""
+
+    def of_arms(self, nuisance: Nuisance, seed: int) -> Refined:
+        """Correct each arm's mean."""
 
 
 @dataclass(frozen=True, eq=False)
 class SecondStage:
-    """The projection of one split's residuals. A variance stays at or above `variance_floor`."""
+    """The projection of one split's residuals. With the `plan` of a fit, μ is refitted too."""
 
     sample: Sample
     dictionary: Dictionary
-    variance_floor: float | None = None
     n_jobs: int | None = 1
+    plan: Plan | None = None
 
     def of_dose(
         self, nuisance: Nuisance, seed: int, precision: Floats | float, slope: Floats | None
@@ -48,19 +62,39 @@ class SecondStage:
         """Project v and u − λv under the estimand's `precision`. λ is `slope`, or else constant."""
         sample, e = self.sample, nuisance["treatment_mean"]
         weights = sample.row_weights * precision
-        v, u = sample.treatment - e, sample.outcome - nuisance["outcome_mean"]
+        residuals, base = dose_residuals(sample, nuisance, weights, slope)
+        v = residuals.first[0]
+        basis = self._select(residuals, weights, seed, [replace(Axis.of_values(e), pairs=False)])
+        new: dict[str, Floats] = {}
+        if basis:
+            new = self._projected_dose(nuisance, basis, residuals, weights, base, slope is not None)
+        if "response" in nuisance:
+            noise = sample.outcome - nuisance["response"]
+            if (r := self._pure_noise(noise, v, base, weights, basis, seed)) is not None:
+                new["response"] = sample.outcome - r
+            r = sample.outcome - new.get("response", nuisance["response"])
+            gain = _gain(noise, r, weights)
+            if self.plan is not None:
+                # Chance in the variances' common level moves ΣB and the standard error, but hardly
+                # the estimate. No target depends on that level, so the whole sample may set it.
+                v = sample.treatment - new.get("treatment_mean", nuisance["treatment_mean"])
+                shares = weights * v**2 * ~nuisance.floored.get("variance", np.False_)
+                level = shares @ (r**2 / nuisance["variance"]) / (shares.sum() or np.inf) or gain
+                gain = float(np.clip(level, gain / _MOST_RELEVELLING, gain * _MOST_RELEVELLING))
+            new |= self._rescaled_variances(nuisance, ["variance"], gain)
+        return _refined(nuisance, new, basis)
 
-        def coefficient(values: Floats, on: Floats) -> float:
-            return float((weights * on) @ values / ((weights * on) @ on or 1.0))
-
-        base = 0.0 if slope is None else slope
-        base = base + coefficient(u - base * v, v)
-        residuals = Residuals(v[None], (u - base * v)[None], e[None] - e.mean())
-        basis, crowded = self._select(
-            residuals, weights, seed, [replace(Axis.of_values(e), pairs=False)]
-        )
-        if not basis:
-            return Refined(nuisance, 0, crowded)
+    def _projected_dose(
+        self,
+        nuisance: Nuisance,
+        basis: Basis,
+        residuals: Residuals,
+        weights: Floats,
+        base: Floats | float,
+        slope_varies: bool,
+    ) -> dict[str, Floats]:
+        sample, v = self.sample, residuals.first[0]
+        coefficient = partial(_coefficient, weights=weights)
         noise = [sample.outcome - nuisance["response"]] if "response" in nuisance else []
         left = self._project(basis, np.vstack([*residuals, *noise]), weights)
         undone = _undone(left.residuals[:1], left.residuals[2:3], weights)
@@ -80,7 +114,7 @@ class SecondStage:
             "treatment_mean": sample.treatment - new_v,
             "outcome_mean": sample.outcome - (base + change) * new_v - stretch * r,
         }
-        if slope is not None:
+        if slope_varies:
             new["slope"] = base + change
         elif "slope" in nuisance:
             new["slope"] = nuisance["slope"] + coefficient(
@@ -95,20 +129,44 @@ class SecondStage:
             gap = r - (left.rescaled[3] - coefficient(left.rescaled[3], new_v) * new_v)
             r = stretch * (r - np.clip(coefficient(r, gap), 0, 1) * gap)
             new["response"] = sample.outcome - r
-            new |= self._rescaled_variances(nuisance, ["variance"], noise[0], r, weights)
-        return _refined(nuisance, new, basis, crowded)
+        return new
+
+    def _pure_noise(
+        self, r: Floats, v: Floats, effect: Floats | float, weights: Floats, basis: Basis, seed: int
+    ) -> Floats | None:
+        """Return residuals whose squares are free of μ's sampling error, if the slope varies.
+
+        A held-out square is σ² plus μ's squared error, which takes weight from the quiet rows.
+        Least squares on the whole sample has a known error, and rescaling removes it.
+        """
+        if self.plan is None:
+            return None
+        sample = self.sample
+        net = sample.outcome - effect * (sample.treatment - sample.treatment.mean())
+        net -= np.average(net, weights=weights)
+        terms = Terms.chosen_for(
+            self.plan.dose_and_controls, net, weights, sample.clusters, self._rows(seed), v
+        )
+        if not any(0 in term.columns and term != Linear(0) for term in terms.terms):
+            return None
+        basis = {terms: terms.size, **basis}
+        if any(isinstance(term, Curve) and term.column == 0 for term in terms.terms):
+            # A spline's knots follow the rows, but its errors cost most at the rare far doses.
+            by_dose = Surface((Axis.of_values(sample.treatment),))
+            basis[by_dose] = min(int(_COSINES_PER_FOURTH_ROOT * sample.n**0.25), by_dose.size)
+        left = self._project(basis, np.array([r, net - r]), weights)
+        undone = _undone(left.residuals[:1], left.residuals[1:], weights)
+        return left.rescaled[0] + undone * left.rescaled[1]
 
     def of_arms(self, nuisance: Nuisance, seed: int) -> Refined:
         """Add to each arm's mean a tilted projection of its residual over its propensity."""
         sample, arms = self.sample, Arms.read(self.sample, nuisance)
         weights, means = sample.row_weights * arms.tilt, arms.means.T
-        inverse = (sample.arm_codes == np.arange(len(means))[:, None]) / arms.propensities.T
-        centred = means - means.mean(axis=1, keepdims=True)
-        residuals = Residuals(inverse * (sample.outcome - means), inverse - 1, centred)
-        basis, crowded = self._select(residuals, weights, seed, [])
+        residuals = arm_residuals(sample, arms)
+        basis = self._select(residuals, weights, seed, [])
         if not basis:
-            return Refined(nuisance, 0, crowded)
-        left = self._project(basis, np.vstack([residuals.first, centred]), weights)
+            return Refined(nuisance, 0)
+        left = self._project(basis, np.vstack([residuals.first, residuals.fitted]), weights)
         (errors, approximations), own = np.split(left.residuals, 2), np.split(left.own, 2)[0]
         # A unit's own outcome is left out of its correction.
         means = means + residuals.first - errors - own
@@ -120,19 +178,22 @@ class SecondStage:
                 sample.outcome - own_arm(m, sample.arm_codes) for m in (arms.means, means.T)
             )
             weights = weights / own_arm(arms.variances, sample.arm_codes)
-            new |= self._rescaled_variances(nuisance, names, before, after, weights)
-        return _refined(nuisance, new, basis, crowded)
+            new |= self._rescaled_variances(nuisance, names, _gain(before, after, weights))
+        return _refined(nuisance, new, basis)
 
     def _select(
         self, residuals: Residuals, weights: Floats, seed: int, further: list[Axis]
-    ) -> Selection:
+    ) -> Basis:
         axes, learned = [*self.dictionary.axes, *further], self.dictionary.learned
-        rows = search_rows(self.sample.n, np.random.default_rng([seed, 2]))
+        rows = self._rows(seed)
         # On a small sample, threads would spend more time waiting than working.
         n_jobs = self.n_jobs if len(rows) < self.sample.n else 1
         return select_basis(
             axes, learned, residuals, weights, self.sample.clusters, rows, n_jobs=n_jobs
         )
+
+    def _rows(self, seed: int) -> Ints:
+        return search_rows(self.sample.n, np.random.default_rng([seed, 2]))
 
     def _project(self, basis: Basis, targets: Floats, weights: Floats) -> Projection:
         return project(basis, targets, weights, self.sample.clusters, n_jobs=self.n_jobs)
@@ -141,24 +202,51 @@ class SecondStage:
         return float(np.linalg.norm(self.sample.clusters.sums(scores))) or 1.0
 
     def _rescaled_variances(
-        self, nuisance: Nuisance, names: list[str], before: Floats, after: Floats, weights: Floats
+        self, nuisance: Nuisance, names: list[str], gain: float
     ) -> dict[str, Floats]:
-        """Scale the variances with the residuals, which held the first stage's errors as noise."""
-        gain = (weights @ after**2) / (weights @ before**2 or 1.0) or 1.0
+        floor = None if self.plan is None else self.plan.variance_floor
         return {
             name: np.where(
                 nuisance.floored.get(name, False),
                 nuisance[name],
-                np.maximum(gain * nuisance[name], self.variance_floor or 0),
+                np.maximum(gain * nuisance[name], floor or 0),
             )
             for name in names
         }
+
+
+def dose_residuals(
+    sample: Sample, nuisance: Nuisance, weights: Floats, slope: Floats | None
+) -> tuple[Residuals, Floats | float]:
+    """Return v and u − λv, and that λ: `slope` or zero, plus the constant that fits best."""
+    e = nuisance["treatment_mean"]
+    v, u = sample.treatment - e, sample.outcome - nuisance["outcome_mean"]
+    base = 0.0 if slope is None else slope
+    base = base + _coefficient(u - base * v, v, weights)
+    return Residuals(v[None], (u - base * v)[None], e[None] - e.mean()), base
+
+
+def arm_residuals(sample: Sample, arms: Arms) -> Residuals:
+    """Return each arm's residual over its propensity, and its inverse propensity's own error."""
+    means = arms.means.T
+    inverse = (sample.arm_codes == np.arange(len(means))[:, None]) / arms.propensities.T
+    centred = means - means.mean(axis=1, keepdims=True)
+    return Residuals(inverse * (sample.outcome - means), inverse - 1, centred)
+
+
+def _gain(before: Floats, after: Floats, weights: Floats) -> float:
+    """Return how far the variances fall with residuals that held the first stage's errors."""
+    return float((weights @ after**2) / (weights @ before**2 or 1.0)) or 1.0
+
+
+def _coefficient(values: Floats, on: Floats, weights: Floats) -> float:
+    return float((weights * on) @ values / ((weights * on) @ on or 1.0))
 
 
 def _undone(residuals: Floats, fitted: Floats, weights: Floats) -> Floats:
     return share_undone((residuals * fitted) @ weights, fitted**2 @ weights)
 
 
-def _refined(nuisance: Nuisance, new: dict[str, Floats], basis: Basis, crowded: bool) -> Refined:
+def _refined(nuisance: Nuisance, new: dict[str, Floats], basis: Basis) -> Refined:
     predictions = {**nuisance.predictions, **new}
-    return Refined(replace(nuisance, predictions=predictions), sum(basis.values()), crowded)
+    return Refined(replace(nuisance, predictions=predictions), sum(basis.values()))

@@ -42,12 +42,16 @@ def chance(x):
 
 @dataclass(frozen=True)
 class Noisy:
-    """The first control is a fair coin, and any others are uniform on (−2, 2)."""
+    """The first control is a fair coin, and any others are uniform on (−2, 2).
+
+    `curve` is a function of the dose that is added to the outcome.
+    """
 
     slope: Callable
     sd: Callable
     noise: Callable = normal
     controls: int = 5
+    curve: Callable = np.zeros_like
 
     def _controls(self, n, rng):
         return np.vstack([rng.uniform(size=n) < 0.5, rng.uniform(-2, 2, (self.controls - 1, n))])
@@ -61,7 +65,7 @@ class Noisy:
         x = self._controls(n, rng)
         e, g = self.means(x)
         d = e + rng.normal(size=n)
-        y = self.slope(x) * d + g + self.sd(x) * self.noise(x, rng)
+        y = self.slope(x) * d + self.curve(d) + g + self.sd(x) * self.noise(x, rng)
         return pd.DataFrame({"y": y, "d": d, **{f"x{j}": column for j, column in enumerate(x)}})
 
     def with_true_weights(self, data):
@@ -73,8 +77,12 @@ class Noisy:
 
     @cached_property
     def target(self):
-        x = self._controls(2_000_000, np.random.default_rng(0))
-        return np.average(self.slope(x) + 0 * x[0], weights=self.sd(x) ** -2.0)
+        rng = np.random.default_rng(0)
+        x = self._controls(2_000_000, rng)
+        d = self.means(x)[0] + rng.normal(size=x.shape[1])
+        # With a normal dose, the regression's slope is the mean derivative.
+        slope = self.slope(x) + (self.curve(d + 1e-4) - self.curve(d - 1e-4)) / 2e-4
+        return np.average(slope, weights=self.sd(x) ** -2.0)
 
 
 def two_groups(quiet, noisy=2.0, controls=1):
@@ -126,12 +134,35 @@ DESIGNS = {
     "constant, exponential": Noisy(one, lambda x: 0.2 + x[0] + x[3] ** 2, exponential),
     "constant, equal noise": Noisy(one, one, exponential),
     "constant, equal log-normal": Noisy(one, one, lognormal),
-}
-SET_ASIDE = {
     "U shape": Noisy(lambda x: np.abs(x[2]), lambda x: 0.1 + 0.5 * x[2] ** 2, exponential),
     "few are quiet": Noisy(
         lambda x: 1 - x[0] * x[3] / 2, lambda x: 2 * 0.1 ** (x[0] * (x[3] + 2) / 4)
     ),
-    "constant, product": Noisy(one, lambda x: np.exp(0.4 * x[1] * x[4]), student),
+    "index": Noisy(
+        lambda x: np.tanh(x[1] + x[4] - x[3]), lambda x: 0.5 * np.exp(0.35 * (x[1] + x[4] - x[3]))
+    ),
+    "curved": Noisy(lambda x: x[4] / 2, lambda x: 0.4 * np.exp(0.7 * x[4]), curve=np.sin),
+    "corner": Noisy(
+        lambda x: 1.0 * (x[1] > -0.5) + 0.3 * x[2],
+        lambda x: np.where((x[1] < 0) & (x[4] > 0), 0.15, 1.5),
+    ),
     "constant, many zeros": Noisy(one, lambda x: np.exp(x[0]) * np.sqrt(chance(x)), mostly_zero),
+}
+SET_ASIDE = {
+    "wave": Noisy(lambda x: np.cos(1.5 * x[4]), lambda x: 0.6 + 0.45 * np.cos(1.5 * x[4] + 0.5)),
+    "ramp": Noisy(
+        lambda x: np.maximum(x[3], 0) + x[0] / 2,
+        lambda x: 0.15 + np.maximum(x[3] + 0.5, 0) + 0.2 * x[0],
+        student,
+    ),
+    "ring": Noisy(lambda x: np.hypot(x[1], x[4]) / 2, lambda x: 0.1 + 0.4 * np.hypot(x[1], x[4])),
+    "saturating": Noisy(
+        lambda x: 0.3 * x[0] * x[2],
+        lambda x: 0.2 * (1 + 4 * x[0]) * 1.5 ** x[2],
+        exponential,
+        controls=12,
+        curve=lambda d: np.logaddexp(0, 2 * d) / 2,
+    ),
+    "constant, product": Noisy(one, lambda x: np.exp(0.4 * x[1] * x[4]), student),
+    "constant, rare zeros": Noisy(one, lambda x: 0.3 + np.abs(x[3] + x[0]), mostly_zero),
 }

@@ -139,6 +139,24 @@ def spiral(n, rng):
     return x, m + 0.5 * x[2], m + np.abs(x[3])
 
 
+def thresholds_crossed(n, rng):
+    x = rng.normal(size=(7, n))
+    m = np.minimum(np.maximum(x[0], x[1]), np.maximum(x[2], -x[3]))
+    return x, 1.2 * m + 0.3 * x[4], m - 0.5 * x[5]
+
+
+def ripples(n, rng):
+    x = rng.uniform(size=(6, n))
+    m = np.cos(25 * np.sqrt(x[0])) * np.exp(-x[1]) + (x[2] > 0.5) * x[3]
+    return x, m + x[4], 1.5 * m
+
+
+def production(n, rng):
+    x = np.exp(0.5 * rng.normal(size=(8, n)))
+    m = np.log((x[:4] ** -2.0).mean(axis=0)) * np.sqrt(x[4])
+    return x, m, x[5] - m
+
+
 def unshared(n, rng):
     """Both means are hard to fit, but in different controls, so their errors leave no bias."""
     x = rng.normal(size=(6, n))
@@ -172,6 +190,8 @@ DEVELOPMENT = (
     triple,
     rough,
     decision_tree,
+    switching,
+    ranking,
 )
 SET_ASIDE = (
     ratios,
@@ -180,7 +200,8 @@ SET_ASIDE = (
     checklist,
     tax_schedule,
     eligibility,
-    switching,
-    ranking,
     spiral,
+    thresholds_crossed,
+    ripples,
+    production,
 )

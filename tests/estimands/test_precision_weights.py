@@ -104,3 +104,15 @@ def test_adaptive_stays_with_the_default_where_the_noise_is_equal():
 def test_adaptive_refuses_three_arms():
     with pytest.raises(cb.OptionError, match="two arms"):
         cb.overlap("y ~ d | x", drawn(noises.ThreeArms(0.2), 300)).fit("adaptive")
+
+
+@pytest.mark.parametrize("name", ["few are quiet", "U shape"])
+def test_errors_in_the_response_do_not_take_weight_from_the_quiet_rows(name):
+    design = noises.DESIGNS[name]
+    data = drawn(design, 6000)
+    x = data.filter(like="x").to_numpy().T
+    noise = data.y - design.slope(x) * data.d - design.curve(data.d) - design.means(x)[1]
+    fit = cb.wade("y ~ d | .", data).fit("covariate", **ONE_SPLIT)
+    squares = ((data.y - fit.predictions().response) ** 2 / design.sd(x) ** 2).mean()
+    assert squares / (noise**2 / design.sd(x) ** 2).mean() < 1.02
+    assert abs(fit.params.item() - design.target) < 2.5 * fit.bse.item()

@@ -71,6 +71,13 @@ def test_changing_units_changes_nothing_but_the_units(make, of_y, of_d, of_x, sh
 FOREST = RandomForestRegressor(5, min_samples_leaf=20)
 
 
+@pytest.fixture
+def first_stage_only(monkeypatch):
+    """The second stage works on the whole sample, and accounts for each row's own part."""
+    monkeypatch.setattr("contbal.refining.has_room", lambda sample: False)
+
+
+@pytest.mark.usefixtures("first_stage_only")
 @pytest.mark.parametrize("learner", ["auto", "linear", "lightgbm", FOREST])
 def test_a_rows_outcome_never_reaches_its_own_nuisances(learner):
     data = confounded(300)
@@ -84,6 +91,7 @@ def test_a_rows_outcome_never_reaches_its_own_nuisances(learner):
         assert (old.outcome_mean != new.outcome_mean)[~same_fold].any()
 
 
+@pytest.mark.usefixtures("first_stage_only")
 def test_no_outcome_of_a_cluster_reaches_that_clusters_nuisances():
     data, ids = confounded(400), np.arange(400) % 40
     old, new = (
