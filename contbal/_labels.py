@@ -59,6 +59,12 @@ def relabel(name: str, labels: Labels = None, *, tidy: bool = True) -> str:
     return name
 
 
+def relabel_effect(name: str, labels: Labels) -> str:
+    """Return the label of a fixed effect, which may be a combination such as "state:year"."""
+    labels = read_labels(labels)
+    return str(labels.get(name, " × ".join(str(labels.get(of, of)) for of in name.split(":"))))
+
+
 def relabel_rows(table: Rows, labels: Labels) -> Rows:
     """Return a table with its rows' names relabelled."""
     return table.rename(index=lambda name: relabel(str(name), labels))
@@ -67,8 +73,9 @@ def relabel_rows(table: Rows, labels: Labels) -> Rows:
 def relabel_sample(sample: Sample, labels: Labels) -> Sample:
     """Return the sample under the names that are to be printed."""
     labels = read_labels(labels)
-    names = ("outcome_name", "treatment_name", "weights_name", "cluster_name")
+    names = ("outcome_name", "treatment_name", "weights_name", "cluster_name", "crossed_name")
     renamed: dict = {key: str(labels[n]) for key in names if (n := getattr(sample, key)) in labels}
+    renamed["effect_names"] = tuple(relabel_effect(name, labels) for name in sample.effect_names)
     return replace(sample, arms=tuple(relabel(arm, labels) for arm in sample.arms), **renamed)
 
 

@@ -1,10 +1,14 @@
 """Which rows are independent of each other: the folds, sums and degrees of freedom that follow."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from contbal._typing import Bools, Floats, Ints
+
+_LEAST_SHARE_OF_ONE_WAY = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -15,10 +19,19 @@ class Clusters:
     ----------
     codes : ndarray of shape (n_rows,), optional
         Each row's cluster, from 0 with none skipped.
+    crossed : ndarray of shape (n_rows,), optional
+        A second way of clustering. Only `covariance` and `df` heed it.
+    jackknife : bool
+        Whether a unit's error is how far the estimate moves without it.
+    inflation : float
+        A factor on the covariance, for the freedom that fixed effects have used up.
     """
 
     n_rows: int
     codes: Ints | None = None
+    crossed: Ints | None = None
+    jackknife: bool = False
+    inflation: float = 1.0
 
     def __bool__(self) -> bool:
         return self.codes is not None
@@ -36,7 +49,7 @@ class Clusters:
     @property
     def df(self) -> int | None:
         """The degrees of freedom of the t distribution; None stands for the normal."""
-        return self.count - 1 if self else None
+        return min(way.count for way in self.ways) - 1 if self else None
 
     @property
     def correction(self) -> float:
@@ -55,6 +68,33 @@ class Clusters:
         if values.ndim == 1:
             return np.bincount(self.codes, values).astype(float)
         return np.column_stack([np.bincount(self.codes, column) for column in values.T])
+
+    @property
+    def ways(self) -> list["Clusters"]:
+        """Each way of clustering on its own."""
+        codes = [self.codes] if self.crossed is None else [self.codes, self.crossed]
+        return [Clusters(self.n_rows, of) for of in codes]
+
+    def covariance(self, squares: Callable[["Clusters"], Floats]) -> Floats:
+        """Return a covariance, given the summed outer products of the units' errors in any one way.
+
+        Two ways give the sum of their covariances less their intersection's (Cameron, Gelbach and
+        Miller 2011). That can be near zero or below, so a share of each way's own is its floor.
+        """
+        own = [squares(way) * way.correction for way in self.ways]
+        if len(own) == 1:
+            return self.inflation * own[0]
+        total = own[0] + own[1] - squares(self._cells) * self._cells.correction
+        share = 1.0 if self.jackknife else _LEAST_SHARE_OF_ONE_WAY
+        for one_way in own:
+            total = total + _positive_part(share * one_way - total, own[0] + own[1])
+        return self.inflation * total
+
+    @cached_property
+    def _cells(self) -> "Clusters":
+        first, second = self.ways
+        pairs = first.of_rows.astype(np.int64) * second.count + second.of_rows
+        return Clusters(self.n_rows, np.unique(pairs, return_inverse=True)[1])
 
     def among(self, rows: Ints | Bools) -> "Clusters":
         """Return the units of some of the rows."""
@@ -81,3 +121,14 @@ class Clusters:
         labels = np.empty(self.count, dtype=np.int32)
         labels[order] = np.arange(self.count) % k
         return labels[self.of_rows]
+
+
+def _positive_part(matrix: Floats, metric: Floats) -> Floats:
+    """Drop a matrix's negative eigenvalues, relative to a covariance so that units don't matter."""
+    scale = np.sqrt(np.where(metric.diagonal() > 0, metric.diagonal(), 1))
+    sizes, axes = np.linalg.eigh(metric / np.outer(scale, scale))
+    kept = sizes > 1e-12 * sizes[-1]
+    whiten = axes[:, kept] / np.sqrt(sizes[kept]) / scale[:, None]
+    values, turn = np.linalg.eigh(whiten.T @ matrix @ whiten)
+    back = metric @ whiten @ turn
+    return (back * np.maximum(values, 0)) @ back.T

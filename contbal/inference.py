@@ -8,8 +8,12 @@ import numpy as np
 from scipy import stats
 
 from contbal._typing import Bools, Floats
+from contbal.clusters import Clusters
 from contbal.formula.sample import Sample
 from contbal.scores import Score, pairwise
+
+# Without a unit that holds the whole denominator, there would be no estimate at all.
+_MOST_SHARE = 0.99
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,8 +66,18 @@ class Shift:
 
 
 def solve(score: Score, sample: Sample) -> Estimate:
-    """Return ΣA / ΣB and its sandwich covariance, for one split."""
-    return from_influence(*solve_ratio(score, sample), sample)
+    """Return ΣA / ΣB and its covariance, for one split."""
+    return solve_jointly([score], sample)
+
+
+def solve_jointly(scores: Sequence[Score], sample: Sample) -> Estimate:
+    """Return the ratios of several scores on the same rows, with their joint covariance."""
+    params, influence = zip(*(solve_ratio(score, sample) for score in scores), strict=True)
+    shares = None
+    if sample.jackknife:
+        weighted = np.column_stack([sample.row_weights * score.b for score in scores])
+        shares = np.repeat(weighted / weighted.sum(axis=0), list(map(len, params)), axis=1)
+    return from_influence(np.concatenate(params), np.hstack(influence), sample, shares)
 
 
 def solve_ratio(score: Score, sample: Sample) -> tuple[Floats, Floats]:
@@ -75,11 +89,24 @@ def solve_ratio(score: Score, sample: Sample) -> tuple[Floats, Floats]:
     return params, (a - params * b) / b.sum()
 
 
-def from_influence(params: Floats, influence: Floats, sample: Sample) -> Estimate:
-    """Return the estimate whose error is the sum of the rows of `influence`, of shape (n, k)."""
-    clusters = sample.clusters
-    sums = clusters.sums(influence)
-    return Estimate(params, sums.T @ sums * clusters.correction, clusters.df)
+def from_influence(
+    params: Floats, influence: Floats, sample: Sample, shares: Floats | None = None
+) -> Estimate:
+    """Return the estimate whose error is the sum of the rows of `influence`, of shape (n, k).
+
+    The rows' `shares` of each denominator give the jackknife: a unit with a large share pulls the
+    estimate toward itself, which hides its own error.
+    """
+
+    def squares(units: Clusters) -> Floats:
+        errors = units.sums(influence)
+        if shares is not None:
+            errors = (
+                errors * (1 - 1 / units.count) / (1 - np.minimum(units.sums(shares), _MOST_SHARE))
+            )
+        return errors.T @ errors
+
+    return Estimate(params, sample.clusters.covariance(squares), sample.clusters.df)
 
 
 def denominator_t(score: Score, sample: Sample) -> float:

@@ -35,7 +35,7 @@ def dictionary_of(sample: Sample, controls: Features, seed: int) -> Dictionary:
     doses = sample.treatment[None]
     if len(sample.arms) > 2:
         doses = 1.0 * (doses == np.arange(len(sample.arms))[:, None])
-    return make_dictionary(controls, doses, sample.outcome, seed)
+    return make_dictionary(controls, doses, sample.outcome, sample.effects, seed)
 
 
 def refine(
@@ -55,7 +55,9 @@ def confounding_left(sample: Sample, estimand: Estimand, nuisance: Nuisance, see
         return _shift(sample, estimand, [nuisance], [nuisance])
     doses, outcome = estimand.residuals(sample, nuisance)
     with one_blas_thread():
-        dictionary = make_dictionary(Features(sample.controls), doses, outcome, seed + 1)
+        dictionary = make_dictionary(
+            Features(sample.controls), doses, outcome, sample.effects, seed + 1
+        )
     return refine(SecondStage(sample, dictionary, None), estimand, [nuisance], [seed + 1])[1]
 
 

@@ -8,10 +8,7 @@ from contbal.weighted import effective_size
 
 _SMALL_LEVEL, _SMALL_LEVEL_AMONG_MANY, _MANY = 6, 10, 100
 _FEW_EFFECTIVE_CLUSTERS = 10
-_REMEDY = (
-    "For fixed effects, leave the dummies out and subtract the group means from the outcome, the "
-    "treatment and the controls first."
-)
+_REMEDY = "For fixed effects, leave the dummies out and name the groups in cb.wade's absorb=."
 
 
 def dummies(fit: Evidence) -> list[Finding]:
@@ -25,6 +22,8 @@ def dummies(fit: Evidence) -> list[Finding]:
         few = column[:: max(1, sample.n // 200)]
         usual = np.median(few)
         if np.mean(few == usual) < 0.5 or not len(rows := np.flatnonzero(column != usual)):
+            continue
+        if sample.effects.determine(column):
             continue
         if np.ptp(folds[rows]) == 0:
             unseen[rows], examples["unseen"] = True, name

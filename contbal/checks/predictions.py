@@ -16,7 +16,9 @@ def of_dose(fit: Evidence) -> list[Finding]:
     """Check for a treatment that the controls determine, and for learners worse than a constant."""
     sample, findings = fit.sample, []
     for name, target in (("treatment_mean", sample.treatment), ("outcome_mean", sample.outcome)):
-        r2 = _median_r2(target, [(split[name], sample.row_weights) for split in fit.nuisances])
+        effects = target - sample.within(target)
+        target, means = target - effects, [split[name] - effects for split in fit.nuisances]
+        r2 = _median_r2(target, [(mean, sample.row_weights) for mean in means])
         if name == "treatment_mean" and r2 > 0.99:
             text = (
                 f"The controls predict {min(r2, 0.999):.1%} of the variance of "
@@ -34,8 +36,8 @@ def of_dose(fit: Evidence) -> list[Finding]:
         else:
             if "variance" in fit.nuisances[0]:
                 # A mean that was fitted by precision is judged by it too.
-                fits = [(s[name], sample.row_weights / s["variance"]) for s in fit.nuisances]
-                r2 = max(r2, _median_r2(target, fits))
+                weights = [sample.row_weights / split["variance"] for split in fit.nuisances]
+                r2 = max(r2, _median_r2(target, list(zip(means, weights, strict=True))))
             findings += _worse_than_a_constant(name, r2)
     return findings
 

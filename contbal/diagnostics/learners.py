@@ -57,3 +57,14 @@ def floored_variances(fit: CrossFit) -> Floats | None:
         if nuisance_of(name) == "variance"
     ]
     return np.concatenate(floored) if floored else None
+
+
+def within_r2(fit: CrossFit) -> float:
+    """Return the share of the demeaned outcome's variance that the dose and controls explain."""
+    sample, shares = fit.sample, []
+    outcome = sample.within(sample.outcome)
+    for split in fit.nuisances:
+        (v,), u = fit.estimand.residuals(sample, split)
+        residuals = sample.within(u - fit.estimate.params[0] * v)
+        shares.append(rmse_and_r2(outcome, outcome - residuals, sample.row_weights)[1])
+    return float(np.mean(shares))

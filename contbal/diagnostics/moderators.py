@@ -41,7 +41,7 @@ def check_moderators(
     loose, findings = [], []
     for name, given in moderators.items():
         values = _filled(given[controls.rows])
-        if controls.determine(values):
+        if controls.determine(values) or sample.effects.determine(_filled(given)):
             continue
         for role in ("treatment", "outcome"):
             if dependence.is_function_of(values, getattr(sample, role)[controls.rows, None]):

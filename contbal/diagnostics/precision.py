@@ -89,12 +89,7 @@ class BiasBound:
                 * regressions.residual(fit, split) ** 2
             )
             multiplier = Score(a=exposure, b=estimand.raw_weights(sample, split))
-            params, influence = zip(
-                *(inference.solve_ratio(s, sample) for s in (score, multiplier)), strict=True
-            )
-            splits.append(
-                inference.from_influence(np.concatenate(params), np.hstack(influence), sample)
-            )
+            splits.append(inference.solve_jointly([score, multiplier], sample))
         sd = np.sqrt(np.average(regressions.squared_residuals(fit), weights=sample.row_weights))
         return cls(splits, fit.estimate.critical(alpha), float(sd))
 

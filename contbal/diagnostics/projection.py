@@ -7,6 +7,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from contbal._typing import Bools, Floats, Ints
+from contbal.clusters import Clusters
 from contbal.formula.sample import Sample
 from contbal.inference import Estimate
 from contbal.scores import Score
@@ -14,6 +15,7 @@ from contbal.scores import Score
 # A dense or sparse (n, p) matrix, whose rows are zero where a moderator is missing.
 Basis = Any
 _NEGLIGIBLE = 1e-10
+_MOST_STEPS = 100
 
 
 def dummies(codes: Ints, groups: int) -> Basis:
@@ -54,14 +56,54 @@ def orthonormal(values: Floats, used: Bools, weights: Floats) -> tuple[Basis, Fl
 def project(score: Score, sample: Sample, basis: Basis) -> Estimate:
     """Return one split's coefficients, by column of `basis` and then by contrast."""
     weights = sample.row_weights
-    a, b = weights[:, None] * score.a.reshape(sample.n, -1), weights * score.b
-    bread = np.linalg.inv(_gram(basis, b))
-    params = bread @ (basis.T @ a)
-    residuals = a - b[:, None] * (basis @ params)
-    sums = [_unit_sums(basis, residual, sample) for residual in residuals.T]
-    blocks = np.array([[bread @ _dense(s.T @ t) @ bread for t in sums] for s in sums])
-    cov = blocks.transpose(2, 0, 3, 1).reshape(params.size, params.size)
-    return Estimate(params.ravel(), cov * sample.clusters.correction, sample.clusters.df)
+    a = weights[:, None] * score.a.reshape(sample.n, -1)
+    return _solve(sample, basis, _scaled(basis, weights * score.b), a)
+
+
+def project_within(
+    v: Floats, u: Floats, precision: Floats | float, sample: Sample, basis: Basis
+) -> Estimate:
+    """Return one split's coefficients under fixed effects, given its demeaned residuals.
+
+    Demeaning mixes rows that have different slopes. So each column's product with the dose is
+    demeaned afresh, and its product with v is the instrument for that.
+    """
+    z, dose = _dense(basis).T, sample.treatment
+    # Rows that lack the moderators still share in the means, and so need a slope too.
+    lacking = ~z.any(axis=0)
+    columns: Floats = np.vstack([z, lacking]) if v[lacking].any() else z
+    with_effects = v + dose - sample.within(dose, precision) - dose.mean()
+    instruments, regressors = (sample.within(columns * of, precision).T for of in (v, with_effects))
+    instruments *= (sample.row_weights * precision)[:, None]
+    return _solve(sample, instruments, regressors, u[:, None]).transform(
+        np.eye(len(z), len(columns))
+    )
+
+
+def _solve(sample: Sample, instruments: Basis, regressors: Basis, targets: Floats) -> Estimate:
+    """Make the residuals of (n, k) targets orthogonal to the instruments."""
+    bread = np.linalg.inv(_dense(instruments.T @ regressors))
+    params = bread @ (instruments.T @ targets)
+
+    def errors(residuals: Floats, units: Clusters) -> Basis:
+        sums = _unit_sums(instruments, residuals, units)
+        if not sample.jackknife:
+            return sums
+        # Without a unit the coefficients move, which enlarges its residuals, and so on.
+        left_out = own = _dense(sums)
+        for _ in range(_MOST_STEPS):
+            moves = _row_products(regressors, left_out @ bread.T, units.of_rows)
+            last, left_out = left_out, own + _dense(_unit_sums(instruments, moves, units))
+            if np.abs(left_out - last).max() <= _NEGLIGIBLE * np.abs(own).max():
+                break
+        return left_out * (1 - 1 / units.count)
+
+    def squares(units: Clusters) -> Floats:
+        sums = [errors(residuals, units) for residuals in (targets - regressors @ params).T]
+        blocks = np.array([[bread @ _dense(s.T @ t) @ bread.T for t in sums] for s in sums])
+        return blocks.transpose(2, 0, 3, 1).reshape(params.size, params.size)
+
+    return Estimate(params.ravel(), sample.clusters.covariance(squares), sample.clusters.df)
 
 
 def combine_blocks(
@@ -85,7 +127,7 @@ def denominators(score: Score, sample: Sample, squares: Basis) -> tuple[Floats, 
 
     The error is taken about zero, so a sum that rests on three rows or clusters is never clear.
     """
-    sums = _unit_sums(squares, sample.row_weights * score.b, sample)
+    sums = _unit_sums(squares, sample.row_weights * score.b, sample.clusters)
     totals, errors = sums.sum(axis=0), np.sqrt((sums * sums).sum(axis=0))
     return totals, totals / np.where(errors > 0, errors, 1)
 
@@ -129,11 +171,18 @@ def _gram(basis: Basis, weights: Floats) -> Floats:
     return _dense(basis.T @ _scaled(basis, weights))
 
 
-def _unit_sums(basis: Basis, by_row: Floats, sample: Sample) -> Basis:
+def _unit_sums(basis: Basis, by_row: Floats, units: Clusters) -> Basis:
     scaled = _scaled(basis, by_row)
-    if not sample.clusters:
-        return scaled
-    return dummies(sample.clusters.of_rows, sample.clusters.count).T @ scaled
+    return dummies(units.of_rows, units.count).T @ scaled if units else scaled
+
+
+def _row_products(basis: Basis, by_unit: Floats, units: Ints) -> Floats:
+    """Return the product of each row of `basis` with its own unit's row of `by_unit`."""
+    if not sparse.issparse(basis):
+        return np.einsum("ij,ij->i", basis, by_unit[units])
+    cells = basis.tocoo()
+    products = cells.data * by_unit[units[cells.row], cells.col]
+    return np.bincount(cells.row, products, len(units)).astype(float)
 
 
 def _dense(matrix: Basis) -> Floats:

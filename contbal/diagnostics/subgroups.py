@@ -11,6 +11,7 @@ from contbal.checks.evidence import Finding, give_warnings
 from contbal.checks.stability import CLEARLY_POSITIVE
 from contbal.diagnostics import projection
 from contbal.diagnostics.moderators import check_moderators, uses_only_columns
+from contbal.estimands import Dose
 from contbal.exceptions import (
     ClusterWarning,
     ContbalWarning,
@@ -24,11 +25,13 @@ from contbal.exceptions import (
 )
 from contbal.fitting import CrossFit
 from contbal.formula import Namespace, Sample, Source
+from contbal.formula.memory import check_copies
 from contbal.inference import Estimate
 
 _MOST_TERMS = 200
 _FEW_UNITS = 30
 _MOST_LISTED = 5
+_COPIES_WITHIN = 6
 
 # Where it holds, what is wrong there, and the warning to give.
 _Doubt = tuple[Bools, str, type[ContbalWarning]]
@@ -178,8 +181,18 @@ def project(
 
 
 def _projected(fit: CrossFit, basis: projection.Basis) -> Estimate:
+    sample, estimand = fit.sample, fit.estimand
     try:
-        splits = [projection.project(score, fit.sample, basis) for score in fit.scores]
+        if sample.effects and isinstance(estimand, Dose):
+            check_copies(sample.n, basis.shape[1], _COPIES_WITHIN, "moderators with fixed effects")
+            splits = []
+            for split in fit.nuisances:
+                (v,), u = estimand.residuals(sample, split)
+                splits.append(
+                    projection.project_within(v, u, estimand.precision(split), sample, basis)
+                )
+        else:
+            splits = [projection.project(score, sample, basis) for score in fit.scores]
     except np.linalg.LinAlgError:
         raise EstimationError(
             "the controls predict the treatment exactly for some values of the moderators, so "

@@ -61,7 +61,7 @@ def of_rows(sample: Sample, alpha: Floats, rows: Ints | slice = slice(None)) -> 
     )
 
 
-def read_groups(source: Source, by: str, namespace: Namespace) -> Groups:
+def read_groups(sample: Sample, source: Source, by: str, namespace: Namespace) -> Groups:
     """Return groups within which a weight is balanced, or else refuse or warn."""
     groups = source.groups(by, namespace)
     others = [name for name in groups.variables if name not in source.control_variables]
@@ -75,7 +75,7 @@ def read_groups(source: Source, by: str, namespace: Namespace) -> Groups:
             f"{by!r} takes {len(groups.labels):,} values, and at most {_MOST_GROUPS} groups can "
             "have dose weights. Cut it into groups, as in 'age > 50'."
         )
-    if others:
+    if others and not sample.effects.determine(groups.codes):
         warn(
             f"{others[0]!r} is not among the controls, so the weight need not be balanced within "
             "its groups and their curves may mislead. Add it to the controls.",

@@ -81,9 +81,10 @@ class Dose(Estimand):
         """Judge the slope by the share of the partially linear residual that it explains."""
         ((v,), u), weights = self.residuals(sample, nuisance), sample.row_weights
         of_means = weights / nuisance["variance"] if by_precision else weights
+        dose, outcome = sample.within(sample.treatment), sample.within(sample.outcome)
         judged = {
-            "treatment_mean": (sample.treatment, nuisance["treatment_mean"], of_means),
-            "outcome_mean": (sample.outcome, nuisance["outcome_mean"], of_means),
+            "treatment_mean": (dose, dose - v, of_means),
+            "outcome_mean": (outcome, outcome - u, of_means),
         }
         if "response" in nuisance:
             judged["response"] = sample.outcome, nuisance["response"], weights

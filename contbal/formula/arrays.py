@@ -11,14 +11,16 @@ from contbal._typing import Ints
 from contbal.exceptions import DataError, check_choice
 from contbal.formula.alignment import Rows, as_per_row, shared_index
 from contbal.formula.assemble import assemble
+from contbal.formula.groups import read_ids
 from contbal.formula.kinds import read_variable
 from contbal.formula.memory import check_size
 from contbal.formula.missing import POLICIES
-from contbal.formula.roles import read_clusters, read_weights
+from contbal.formula.options import distinct, groupings, name_of, one_column
+from contbal.formula.roles import read_weights
 from contbal.formula.sample import Sample
 from contbal.formula.source import Source
 from contbal.formula.syntax import count
-from contbal.formula.table import as_frame, tidy
+from contbal.formula.table import as_frame
 
 
 def read_arrays(
@@ -28,6 +30,7 @@ def read_arrays(
     *,
     weights: Any = None,
     cluster: Any = None,
+    absorb: Any = None,
     missing: str = "drop",
     arms: bool = False,
 ) -> tuple[Sample, Source]:
@@ -37,7 +40,8 @@ def read_arrays(
     ----------
     outcome, treatment : array_like of shape (n,)
     controls : array_like of shape (n,) or (n, p), or a table, optional
-    weights, cluster : array_like of shape (n,), optional
+    weights : array_like of shape (n,), optional
+    cluster, absorb : array_like of shape (n,) or (n, q), or a list of arrays, optional
     missing : {"drop", "raise", "indicate"}
     arms : bool
         Whether to read the treatment as categories rather than as a dose.
@@ -63,7 +67,12 @@ def read_arrays(
             "the outcome must be an array here. For a formula, use cb.wade(formula, data), "
             "cb.gps or cb.overlap."
         )
-    given = {"outcome": outcome, "treatment": treatment, "weights": weights, "cluster": cluster}
+    given = {"outcome": outcome, "treatment": treatment, "weights": weights}
+    roles: dict[str, list[str]] = {"cluster": [], "absorb": []}
+    for what, value in ("cluster", cluster), ("absorb", absorb):
+        for j, ids in enumerate(groupings(value)):
+            roles[what].append(role := what if j == 0 else f"{what} {j + 1}")
+            given[role] = ids
     given = {k: v for k, v in given.items() if v is not None or k in ("outcome", "treatment")}
     vectors = {role: one_column(as_per_row(v, role), role) for role, v in given.items()}
     controls, columns = _control_columns(controls)
@@ -81,16 +90,19 @@ def read_arrays(
 
     named = {role: name_of(vectors[role]) or name_of(given[role]) for role in given}
     y_name, d_name = _names(named["outcome"], named["treatment"], columns)
-    options = {
-        role: read(vectors[role], named[role] or role) if role in vectors else None
-        for role, read in [("weights", read_weights), ("cluster", read_clusters)]
+    groups = {
+        what: distinct([read_ids(vectors[role], named[role] or what) for role in of], what)
+        for what, of in roles.items()
     }
     sample = assemble(
         read_variable(vectors["outcome"], y_name),
         read_variable(vectors["treatment"], d_name),
         [(read_variable(values, name),) for name, values in columns.items()],
-        weights=options["weights"],
-        cluster=options["cluster"],
+        weights=None
+        if weights is None
+        else read_weights(vectors["weights"], named["weights"] or "weights"),
+        clusters=groups["cluster"],
+        absorb=groups["absorb"],
         index=labels,
         missing=missing,
         arms=arms,
@@ -104,21 +116,6 @@ def read_arrays(
         treatment_variables=(d_name,),
         control_variables=tuple(columns),
     )
-
-
-def one_column(values: Any, what: str) -> Any:
-    """Return per-row values in one dimension."""
-    if values.ndim == 1:
-        return values
-    if values.shape[1:] != (1,):
-        raise DataError(f"{what} must be one column, but it has the shape {values.shape}.")
-    return values.iloc[:, 0] if isinstance(values, pd.DataFrame) else values[:, 0]
-
-
-def name_of(values: Any) -> str | None:
-    """Return the name of a Series, if it has one in words."""
-    name = getattr(values, "name", None)
-    return tidy(name) or None if isinstance(name, str) else None
 
 
 def _control_columns(controls: Any) -> tuple[Any, dict[str, Any]]:

@@ -1,13 +1,14 @@
 """From variables to a Sample: the steps that formulas and arrays share."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from contbal._typing import Bools
 from contbal.exceptions import DataError
-from contbal.formula import checks, roles
+from contbal.formula import checks, groups, roles
 from contbal.formula.codes import warn_of_codes
 from contbal.formula.dependence import warn_of_dependence
 from contbal.formula.design import Design, Product, build_design
@@ -23,7 +24,8 @@ def assemble(
     terms: Sequence[Product],
     *,
     weights: Variable | None,
-    cluster: Variable | None,
+    clusters: Sequence[Variable],
+    absorb: Sequence[Variable],
     index: pd.Index,
     missing: str,
     arms: bool,
@@ -36,9 +38,12 @@ def assemble(
     The variables have a value for each label in `index`. `relearn` recomputes one whose mean,
     scale or knots depend on which rows are kept.
     """
-    needed = [v for v in (outcome, treatment, weights, cluster) if v is not None]
+    needed = [v for v in (outcome, treatment, weights, *clusters, *absorb) if v is not None]
     controls = list(dict.fromkeys(variable for term in terms for variable in term))
     keep, dropped = choose_rows(needed, controls, weights, missing)
+    if absorb:
+        keep, singletons = groups.drop_singletons(absorb, keep)
+        dropped = (*dropped, *singletons)
     rows = np.flatnonzero(keep)
     labels = index[rows] if dropped else index
     used: dict[Variable, Variable] = {}
@@ -73,10 +78,11 @@ def assemble(
     notes += control_notes
     targets = {f"the outcome {y_name!r}": y, f"the treatment {d_name!r}": d}
     checks.check_not_determined(targets, design)
-    clusters = None if cluster is None else roles.cluster_codes(used[cluster])
-    checks.warn_of_identifiers([used[variable] for variable in controls])
-    if cluster is not None and clusters is not None:
-        notes += roles.describe_lone_rows(cluster.name, clusters)
+    of_groups, group_notes = groups.sample_fields(
+        [used[v] for v in clusters], [used[v] for v in absorb]
+    )
+    notes += group_notes
+    checks.warn_of_identifiers([used[variable] for variable in controls], clusters, absorb)
     sample = Sample(
         outcome=y,
         treatment=d,
@@ -90,12 +96,13 @@ def assemble(
         formula=formula,
         weights=None if weights is None else roles.unit_mean(used[weights]),
         weights_name=None if weights is None else weights.name,
-        cluster_codes=clusters,
-        cluster_name=None if cluster is None else cluster.name,
         arms=levels,
         dropped=dropped,
         notes=tuple(dict.fromkeys(notes)),
+        **of_groups,
     )
+    if absorb:
+        sample = replace(sample, notes=(*sample.notes, *groups.check_effects(sample)))
     warn_of_dependence(sample)
     return sample
 

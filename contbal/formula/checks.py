@@ -13,7 +13,7 @@ from contbal.formula.codes import warn_of_codes
 from contbal.formula.design import Design
 from contbal.formula.roles import is_constant
 from contbal.formula.syntax import as_written, listing
-from contbal.formula.variable import Variable
+from contbal.formula.variable import Variable, columns_of
 
 LARGEST = 1e50  # Scores hold fourth powers, which must not overflow.
 MAX_LINEAR_CHECK = 500
@@ -144,14 +144,22 @@ def _same_ranking(controls: Floats, target: Floats) -> np.ndarray:
     return monotone & ~steps[~moves].any(axis=0)
 
 
-def warn_of_identifiers(controls: Sequence[Variable]) -> None:
+def warn_of_identifiers(
+    controls: Sequence[Variable], clusters: Sequence[Variable], absorb: Sequence[Variable]
+) -> None:
     """Warn of numeric controls that seem meant as fixed effects."""
     for variable in controls:
-        if variable.levels is None and _is_numeric_id(variable):
+        name = variable.name
+        if variable.levels is None and _is_numeric_id(variable) and name not in columns_of(absorb):
+            # The folds hold whole clusters, so no learner could fit a dummy for each.
+            dummies = (
+                f" With many rows to a level, C({as_written(name)}) among the controls also works."
+            )
             warn(
-                f"the control {variable.name!r} looks like an identifier, but is used as a number. "
-                "Unlike in fixest, what follows '|' are controls, not fixed effects. For a dummy "
-                f"for each value, write C({as_written(variable.name)}); otherwise leave it out.",
+                f"the control {name!r} looks like an identifier, but is used as a number. Unlike "
+                "in fixest, what follows '|' are controls, not fixed effects. Leave it out, and "
+                f"for its fixed effects pass absorb={name!r} to cb.wade."
+                + ("" if name in columns_of(clusters) else dummies),
                 DataWarning,
             )
 

@@ -1,26 +1,23 @@
 """The door for a formula and a table."""
 
-from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from contbal._typing import Bools, Ints
-from contbal.exceptions import DataError, FormulaError, check_choice
+from contbal.exceptions import FormulaError, check_choice
 from contbal.formula.alignment import Rows
-from contbal.formula.arrays import name_of, one_column
 from contbal.formula.assemble import assemble
 from contbal.formula.codes import warn_of_codes
 from contbal.formula.factors import Factor
 from contbal.formula.missing import POLICIES
 from contbal.formula.namespace import Namespace
-from contbal.formula.roles import read_clusters, read_weights
+from contbal.formula.options import read_column, read_groups
+from contbal.formula.roles import read_weights
 from contbal.formula.sample import Sample
 from contbal.formula.scope import Scope
 from contbal.formula.source import Source
-from contbal.formula.syntax import listing, shorten, split_formula
+from contbal.formula.syntax import listing, panel_call, shorten, split_formula
 from contbal.formula.table import Table, as_frame
 from contbal.formula.terms import term_name
 from contbal.formula.variable import Variable, columns_of
@@ -32,6 +29,7 @@ def read_formula(
     *,
     weights: Any = None,
     cluster: Any = None,
+    absorb: Any = None,
     missing: str = "drop",
     namespace: Namespace,
     arms: bool = False,
@@ -43,8 +41,8 @@ def read_formula(
     formula : str
         It is run as code, on the columns of `data` and then the variables of `namespace`.
     data : DataFrame, Polars frame, Arrow table or dict of columns
-    weights, cluster : str or array_like, optional
-        A column's name, or a value for each row of `data`.
+    weights, cluster, absorb : str or array_like, optional
+        A column's name, or a value for each row of `data`. The last two may be lists of these.
     missing : {"drop", "raise", "indicate"}
     namespace : mapping
         From `caller_namespace`. Nothing that is returned refers to it.
@@ -70,7 +68,7 @@ def read_formula(
     table.warn_if_shifted()
     # The variables may be copies of their columns, so they are freed before the snapshot is made.
     sample, variables = _read(
-        formula, parts, Scope(table, namespace), weights, cluster, missing, arms
+        formula, parts, Scope(table, namespace), weights, cluster, absorb, missing, arms
     )
     snapshot = frame.copy() if sample.n == len(frame) else frame.take(sample.rows)
     for name, column in table.borrowed.items():
@@ -87,15 +85,16 @@ def _read(
     scope: Scope,
     weights: Any,
     cluster: Any,
+    absorb: Any,
     missing: str,
     arms: bool,
 ) -> tuple[Sample, dict[str, Any]]:
     table = scope.table
     factors = [_only_factor(parts, role, scope) for role in ("outcome", "treatment")]
     outcome, treatment = map(scope.variable, factors)
-    weights = _option(weights, "weights", table, read_weights)
-    cluster = _option(cluster, "cluster", table, read_clusters)
-    options = [variable for variable in (weights, cluster) if variable is not None]
+    sampling = [] if weights is None else [read_column(weights, "weights", table, read_weights)]
+    clusters, effects = read_groups(cluster, "cluster", table), read_groups(absorb, "absorb", table)
+    options = [*sampling, *clusters, *effects]
     taken = set(columns_of([outcome, treatment, *options]))
     terms = scope.terms(parts[2], dot=[name for name in table.counts if name not in taken])
     factors += [factor for term in terms for factor in term]
@@ -114,8 +113,9 @@ def _read(
         outcome,
         treatment,
         products,
-        weights=weights,
-        cluster=cluster,
+        weights=next(iter(sampling), None),
+        clusters=clusters,
+        absorb=effects,
         index=table.frame.index,
         missing=missing,
         arms=arms,
@@ -129,7 +129,7 @@ def _read(
         "outcome_variables": outcome.columns,
         "treatment_variables": treatment.columns,
         "control_variables": columns_of(controls),
-        "option_variables": tuple(v.name for v in options if v.name in v.columns),
+        "option_variables": columns_of(v for v in options if v.name == ":".join(v.columns)),
     }
 
 
@@ -156,7 +156,8 @@ def _only_factor(parts: tuple[str, str, str], role: str, scope: Scope) -> Factor
         if role == "treatment":
             advice = (
                 f"If {first!r} is the treatment, move {listing(rest)} after the '|', where the "
-                "controls go (not fixed effects, as in fixest)."
+                "controls go. If the part after it holds fixed effects, as in fixest, write "
+                f"{panel_call(parts[0], first, ' + '.join(rest), parts[2])}."
             )
         raise FormulaError(
             f"a model has one {role}, but {shorten(text)} gives {len(terms):,}. {advice} "
@@ -170,33 +171,6 @@ def _only_factor(parts: tuple[str, str, str], role: str, scope: Scope) -> Factor
             "Make one column that holds the combination."
         )
     return Factor(term_name(term), False, " * ".join(f"({factor.code})" for factor in term))
-
-
-def _option(
-    value: Any, what: str, table: Table, read: Callable[[Any, str], Variable]
-) -> Variable | None:
-    """Read `weights` or `cluster`, given as a column's name or as values."""
-    if value is None:
-        return None
-    named = isinstance(value, list | tuple) and 0 < len(value) < len(table.frame)
-    if named and all(isinstance(name, str) and table.find(name) for name in value):
-        if len(value) > 1:
-            raise DataError(
-                f"{what}= takes one column, not {len(value)}. Two-way clustering is not available; "
-                "for the combinations of several columns, pass data.groupby([...]).ngroup()."
-            )
-        value = value[0]
-    if isinstance(value, str):
-        if (name := table.find(value)) is None:
-            raise FormulaError(f"there is no column {value!r} for {what}=.{table.advice(value)}")
-        return replace(read(table.column(name), name), columns=(name,))
-    values = one_column(table.rows.select(value, f"{what}="), f"{what}=")
-    name = name_of(values) or name_of(value)
-    if name is None or table.counts[name] != 1:
-        return read(values, name or what)
-    # 1 / data["p"] keeps the name "p". It uses that column, but must not pass for it.
-    same = table.column(name).equals(pd.Series(values).set_axis(table.frame.index))
-    return replace(read(values, name if same else f"computed from {name}"), columns=(name,))
 
 
 def _refuse_overlap(outcome: Variable, treatment: Variable, controls: list[Variable]) -> None:

@@ -1,17 +1,15 @@
-"""What the outcome, the treatment, the weights and the clusters must each be."""
+"""What the outcome, the treatment and the weights must each be."""
 
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from contbal._typing import Floats, Ints
-from contbal.exceptions import ClusterWarning, DataError, DataWarning, FormulaError, warn
+from contbal._typing import Floats
+from contbal.exceptions import DataError, FormulaError
 from contbal.formula.kinds import as_numbers, read_categories, read_variable
 from contbal.formula.syntax import as_written, count, listing
 from contbal.formula.variable import Variable
 
-MIN_CLUSTERS = 30
 MAX_NUMERIC_ARMS = 20
 MAX_ARMS = 100
 _YES = {"yes", "y", "true", "t", "treated", "treatment", "ja", "oui", "si", "sí", "sim"}
@@ -97,52 +95,6 @@ def unit_mean(weights: Variable) -> Floats:
             f"{weights.values.max():g}, too widely to compute with. Set negligible ones to zero."
         )
     return scaled / scaled.mean()
-
-
-def cluster_codes(cluster: Variable) -> Ints:
-    """Return codes for the clusters of the rows used, in order of first appearance."""
-    codes, ids = pd.factorize(cluster.values)
-    if len(ids) == 1:
-        raise DataError(
-            f"{cluster.name!r} puts all the rows used in one cluster, from which no standard "
-            "error can be computed. Cluster at a finer level."
-        )
-    if len(ids) < MIN_CLUSTERS:
-        warn(
-            f"{cluster.name!r} has only {len(ids)} clusters. With fewer than {MIN_CLUSTERS}, "
-            "clustered standard errors tend to be too small. Treat them with caution, or cluster "
-            "at a finer level if the design allows.",
-            ClusterWarning,
-            caution=f"{cluster.name!r} has only {len(ids)} clusters, so standard errors tend to be "
-            "too small.",
-        )
-    return codes
-
-
-def describe_lone_rows(name: str, clusters: Ints) -> list[str]:
-    """Say when nearly every row is a cluster of its own, as when the wrong id was named."""
-    lone = int(np.sum(np.bincount(clusters) == 1))
-    if lone < 0.9 * len(clusters):
-        return []
-    return [
-        f"{lone:,} of the {clusters.max() + 1:,} clusters of {name!r} have one row each, so "
-        "clustering makes little or no difference."
-    ]
-
-
-def read_clusters(values: Any, name: str) -> Variable:
-    """Read cluster ids, and warn if they are too long for the floats that hold them."""
-    dtype = getattr(values.dtype, "numpy_dtype", values.dtype)
-    if dtype.kind == "f":
-        sizes = np.abs(pd.Series(values).dropna().to_numpy(float))
-        if (sizes[np.isfinite(sizes)] > 2.0 ** (np.finfo(dtype).nmant + 1)).any():
-            warn(
-                f"the ids in {name!r} are too long for the floats that hold them, so different "
-                "clusters may have merged. Read the file again with that column as text, or with "
-                "dtype='Int64'.",
-                DataWarning,
-            )
-    return read_categories(values, name)
 
 
 def is_constant(low: Any, high: Any) -> Any:

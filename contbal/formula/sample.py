@@ -2,11 +2,13 @@
 
 import re
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from contbal._typing import Floats, Ints
 from contbal.clusters import Clusters
+from contbal.effects import Absorber, Effects, varies_within
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -27,6 +29,12 @@ class Sample:
         Positive sampling weights with mean 1.
     cluster_codes : ndarray of shape (n,), optional
         Codes 0 to G - 1, numbered by first appearance, so that the type of the ids is immaterial.
+    crossed_codes : ndarray of shape (n,), optional
+        Codes of a second way of clustering, which the folds ignore.
+    jackknife : bool
+        Whether a fit's variance leaves out each cluster in turn.
+    effect_codes : ndarray of shape (q, n), optional
+        Each row's level of each absorbed effect.
     arms : tuple of str
         The levels of a treatment that was read as categories; otherwise empty.
     dropped : tuple of (str, int)
@@ -51,6 +59,11 @@ class Sample:
     weights_name: str | None = None
     cluster_codes: Ints | None = None
     cluster_name: str | None = None
+    crossed_codes: Ints | None = None
+    crossed_name: str | None = None
+    jackknife: bool = False
+    effect_codes: Ints | None = None
+    effect_names: tuple[str, ...] = ()
     arms: tuple[str, ...] = ()
     dropped: tuple[tuple[str, int], ...] = ()
     notes: tuple[str, ...] = ()
@@ -76,10 +89,36 @@ class Sample:
         """The notes that say which label of the outcome or the treatment counts as 1."""
         return tuple(note for note in self.notes if re.search("['\"] counts as 1 and ", note))
 
-    @property
+    @cached_property
     def clusters(self) -> Clusters:
         """The independent units: the clusters, or else the rows."""
-        return Clusters(self.n, self.cluster_codes)
+        ways = [of for of in (self.cluster_codes, self.crossed_codes) if of is not None]
+        # Demeaning within a cluster leaves its sum alone. Any other effect takes freedom from it.
+        spent = sum(
+            int(codes.max())
+            for codes in self.effects.codes
+            if all(varies_within(codes, way).any() for way in ways)
+        )
+        inflation = (self.n - 1) / max(self.n - 1 - spent, 1)
+        return Clusters(self.n, self.cluster_codes, self.crossed_codes, self.jackknife, inflation)
+
+    @property
+    def effects(self) -> Effects:
+        """The absorbed fixed effects. If there are none, the object is false."""
+        codes = self.effect_codes
+        return Effects(np.zeros((0, self.n), dtype=int) if codes is None else codes)
+
+    def within(self, values: Floats, precision: Floats | float = 1.0) -> Floats:
+        """Return what any fixed effects leave of variables, under the weights times a precision."""
+        if not self.effects:
+            return values
+        if np.ndim(precision):
+            return self.effects.absorber(self.row_weights * precision)(values)
+        return self._absorber(values)
+
+    @cached_property
+    def _absorber(self) -> Absorber:
+        return self.effects.absorber(self.weights)
 
     @property
     def row_weights(self) -> Floats:

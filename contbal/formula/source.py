@@ -73,7 +73,7 @@ class Source:
         A private copy of all the caller's columns on the rows used, with their index. Names are
         text without stray spaces.
     outcome_variables, treatment_variables, control_variables, option_variables : tuple of str
-        The columns that each part of the model uses; the last are the weights and the clusters.
+        The columns that each part of the model uses; the last are those of its options.
     rows : Rows
         Where the rows used lie among the caller's.
     partial : bool

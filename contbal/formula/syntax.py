@@ -81,14 +81,10 @@ def split_formula(formula: str) -> tuple[str, str, str]:
             "put the name in backticks."
         )
     if len(controls) > 1:
-        names = [name for name in split(controls[1], "+") if name not in ("", "0", "1")]
-        mended = " + ".join(
-            [f"{outcome} ~ {treatment} | {controls[0]}", *map("C({})".format, names)]
-        )
         raise FormulaError(
-            f"the formula has a second '|', but its form is {SHAPE}. There is no part for fixed "
-            "effects or instruments, as in fixest. Categories go among the controls: "
-            f"{shorten(mended, 200)}. For clusters, use cluster=."
+            f"the formula has a second '|', but its form is {SHAPE}. Fixed effects go in absorb=: "
+            f"{panel_call(outcome, treatment, controls[0], controls[1])}. For clusters, use "
+            "cluster=."
         )
     for part, role in [(outcome, "outcome"), (treatment, "treatment")]:
         if not part:
@@ -107,6 +103,15 @@ def split_formula(formula: str) -> tuple[str, str, str]:
             "or '| 1' for none."
         )
     return outcome, treatment, controls[0]
+
+
+def panel_call(outcome: str, treatment: str, controls: str, effects: str) -> str:
+    """Write the call that absorbs `effects`, which are given as in fixest."""
+    treatment, *others = split(treatment, "+")
+    terms = [term for term in (*others, controls) if term not in ("", "0", "1")]
+    names = [name.replace("^", ":") for name in split(effects, "+") if name not in ("", "0", "1")]
+    formula = shorten(f"{outcome} ~ {treatment} | {' + '.join(terms) or 1}", 200)
+    return f"cb.wade({formula}, data, absorb=[{listing(names)}])"
 
 
 def _names_instruments(text: str) -> bool:

@@ -45,6 +45,11 @@ def require_data(sample: Sample, density: str) -> None:
             f"there are {sample.n} rows, too few to bootstrap the {N_TERMS} terms of the GPS's "
             f"outcome model. At least {_ROWS_A_TERM * N_TERMS} are needed."
         )
+    if sample.crossed_name is not None:
+        raise EstimationError(
+            "the GPS resamples whole clusters, so it can't cluster two ways. Pass one column as "
+            "cluster=, or use another estimand."
+        )
     if sample.clusters and sample.clusters.count < _FEWEST_CLUSTERS:
         raise EstimationError(
             f"there are {sample.clusters.count} clusters, too few to resample. At least "

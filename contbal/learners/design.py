@@ -46,12 +46,14 @@ class Design:
         room = min(_MOST_ADDED_COLUMNS, _MOST_ADDED_CELLS // n, n // 4)
         self._store = np.empty((self._size + room, n))
         self._fill_base(self._store, slice(n))
+        self._within = task.within
+        self._store[1 : self._size] = task.within(self._store[1 : self._size])
         self.weights: Floats = np.ones(n)
         self._equal_weights = True
-        if task.weights is None:
+        if task.weights is None and task.absorb is None:
             self.grams = features.once(("grams", self._tame), lambda: self._cross(0))
         else:
-            self.reweight(task.weights)
+            self.reweight(self.weights if task.weights is None else task.weights)
         if task.baseline is not None:
             self.add([Baseline(standardize(np.append(task.baseline.train, task.baseline.test)))])
 
@@ -103,7 +105,9 @@ class Design:
         self._refresh_grams(start)
 
     def _refresh_grams(self, start: int) -> None:
+        """Demean the columns from `start` on, and take them into the Gram matrices."""
         if start < self._size:
+            self._store[start : self._size] = self._within(self.matrix[start:])
             new, grams = self._cross(start), np.empty((len(self._inner), self._size, self._size))
             grams[:, :start, :start], grams[:, start:] = self.grams[:, :start, :start], new
             grams[:, :start, start:] = new[:, :, :start].transpose(0, 2, 1)

@@ -1,10 +1,12 @@
 """All that the second stage may choose from, made once for a sample."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from contbal._typing import Floats, Ints
+from contbal.effects import Effects
 from contbal.learners.basis import Axis, Kernel, Learned, Regimes, look_up
 from contbal.learners.borders import Term
 from contbal.learners.columns import CLIP_LIMIT, Column, draw_in_tails
@@ -39,15 +41,24 @@ class Dictionary:
     learned: tuple[Learned, ...]
 
 
-def make_dictionary(controls: Features, doses: Floats, outcome: Floats, seed: int) -> Dictionary:
+def make_dictionary(
+    controls: Features, doses: Floats, outcome: Floats, effects: Effects, seed: int
+) -> Dictionary:
     """Learn a metric on the controls, one on them and their squares, and any regimes.
 
     `doses` is (m, n): the dose, or each arm's indicator. Adding a multiple of it to the outcome
     changes nothing here.
     """
     rng, n = np.random.default_rng([seed, 1]), controls.n
-    rows = rng.choice(n, min(n, _MOST_ROWS, max(_MOST_CELLS // controls.p, 1000)), replace=False)
-    targets, chosen = _targets_and_inputs(controls.z(rows), doses[:, rows], outcome[rows])
+    count = min(n, _MOST_ROWS, max(_MOST_CELLS // controls.p, 1000))
+    rows = rng.choice(n, count, replace=False)
+    within: Callable[[Floats], Floats] = np.asarray
+    if effects:
+        rows = rng.permutation(effects.subsample(np.arange(n), count, rng))
+        within = effects.among(rows).absorber(None)
+    targets, chosen = _targets_and_inputs(
+        controls.z(rows), within(doses[:, rows]), within(outcome[rows]), within
+    )
     axes, kernels = _control_axes(controls.columns, set(chosen.tolist())), []
     plain = [(controls.columns[j].bins, _input_table(controls.columns[j])) for j in chosen]
     squares = [(bins, _rounded(table**2, bins)) for bins, table in plain if len(table) > 2]
@@ -83,7 +94,9 @@ def _regimes(inputs: list[tuple[Ints, Floats]], rows: Ints, targets: Floats) -> 
     return [Regimes(inputs, [*terms, *slopes], _OVERFIT_BY_TERM * len(terms))]
 
 
-def _targets_and_inputs(z: Floats, doses: Floats, outcome: Floats) -> tuple[Floats, Ints]:
+def _targets_and_inputs(
+    z: Floats, doses: Floats, outcome: Floats, within: Callable[[Floats], Floats]
+) -> tuple[Floats, Ints]:
     """Return what a linear fit leaves of the dose and the outcome, and the controls to search.
 
     The linear part would swamp the metric, and the first stage has fitted it already.
@@ -94,7 +107,7 @@ def _targets_and_inputs(z: Floats, doses: Floats, outcome: Floats) -> tuple[Floa
     relevance = sum(np.sum((_standardized(x) @ raw.T) ** 2, axis=1) for x in (tame, tame**2))
     ranked = np.argsort(-np.asarray(relevance, dtype=np.float32), kind="stable")
     linear = z if p < n / 4 else z[ranked[: n // _ROWS_PER_INPUT]]
-    left = _standardized(_residuals(raw, linear))
+    left = _standardized(_residuals(raw, within(linear)))
     left[-1] = _standardized(_residuals(left[-1:], left[:-1]))
     left = np.clip(left, -CLIP_LIMIT, CLIP_LIMIT)
     # Rounded, so that a change of units leaves every bit of the metric as it is.

@@ -1,6 +1,6 @@
 """Project residuals off a basis by weighted least squares, a block of rows at a time."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 
 import numpy as np
@@ -10,6 +10,7 @@ from scipy.linalg.lapack import dpotrf, dtrtri
 from contbal._parallel import run_here
 from contbal._typing import Floats, Ints
 from contbal.clusters import Clusters
+from contbal.effects import Absorber
 from contbal.learners.basis import Basis, evaluate
 
 _ROWS_AT_ONCE = 1024
@@ -49,10 +50,16 @@ class _Problem:
     root_weights: Floats
     targets: Floats
     clusters: Clusters
+    absorb: Absorber | None = None
+    # Each function's fixed effects, as (levels, functions).
+    effects: Floats | None = None
 
     def block(self, part: Ints) -> tuple[Floats, Floats]:
         root = self.root_weights[part]
-        return evaluate(self.basis, part, root), self.targets[:, part] * root
+        x = evaluate(self.basis, part, root)
+        if self.absorb is not None and self.effects is not None:
+            x[1:] -= self.absorb.fitted(self.effects, part) * root
+        return x, self.targets[:, part] * root
 
 
 def project(
@@ -61,12 +68,23 @@ def project(
     weights: Floats,
     clusters: Clusters,
     *,
+    absorb: Absorber | None = None,
     n_jobs: int | None = 1,
 ) -> Projection:
-    """Regress each of the (m, n) targets on the basis. A unit is a cluster, or else a row."""
+    """Regress each of the (m, n) targets on the basis. A unit is a cluster, or else a row.
+
+    With `absorb`, the basis is demeaned. The targets must be so already.
+    """
     problem = _Problem(basis, np.sqrt(weights / weights.mean()), targets, clusters)
     blocks = _blocks(clusters)
     tasks = [blocks[i : i + _BLOCKS_PER_TASK] for i in range(0, len(blocks), _BLOCKS_PER_TASK)]
+    if absorb is not None:
+        totals = np.zeros((absorb.n_levels, sum(basis.values())))
+        for of_task in run_here(_level_sums, (basis, absorb), tasks, n_jobs=n_jobs):
+            for levels, of_block in of_task:
+                totals[levels] += of_block
+        problem = replace(problem, absorb=absorb, effects=absorb.coefficients(totals))
+        del totals
     sums = reduce(np.add, run_here(_cross_products, problem, tasks, n_jobs=n_jobs))
     gram, moments = np.split(sums, [len(sums)], axis=1)
     factor = cholesky(gram, gram.diagonal())
@@ -96,6 +114,11 @@ def _blocks(clusters: Clusters) -> list[Ints]:
     order = np.argsort(units, kind="stable")
     cuts = np.unique(np.searchsorted(units[order], units[order[_ROWS_AT_ONCE::_ROWS_AT_ONCE]]))
     return np.split(order, cuts[cuts > 0])
+
+
+def _level_sums(shared: tuple[Basis, Absorber], blocks: list[Ints]) -> list[tuple[Ints, Floats]]:
+    basis, absorb = shared
+    return [absorb.sums(evaluate(basis, part, np.ones(len(part)))[1:], part) for part in blocks]
 
 
 def _cross_products(problem: _Problem, blocks: list[Ints]) -> Floats:

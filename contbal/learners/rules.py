@@ -13,6 +13,7 @@ import numpy as np
 
 from contbal._typing import Bools, Floats
 from contbal.learners.features import FoldFeatures
+from contbal.learners.task import Task
 from contbal.learners.trees import grow_trees
 
 # The squared t statistic that a box needs, once the terms already held have had their say.
@@ -85,7 +86,7 @@ def _tidy(edges: tuple[Edge, ...]) -> Box:
 
 
 def select(
-    features: FoldFeatures,
+    task: Task,
     boxes: list[Box],
     residual: Floats,
     weights: Floats,
@@ -99,6 +100,7 @@ def select(
     """
     if not boxes:
         return []
+    features = task.features
     rows, clusters = slice(features.n_train), features.rows.clusters
     if times is None and (step := features.n_train // _ROWS_FOR_SHORTLIST) > 1:
         boxes = _shortlist(features, boxes, residual * weights, matrix, weights, step)
@@ -106,6 +108,7 @@ def select(
     counts = inside.sum(axis=1)
     if times is not None:
         inside *= times.astype(np.float32)
+    inside = task.within(inside).astype(np.float32, copy=False)
     cross = (inside * weights) @ matrix.T
     projection = solve(cross.T).T
     size = inside**2 @ weights.astype(np.float32)

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from contbal._typing import Floats, Ints
+from contbal.effects import Absorber
 from contbal.learners.basis import Axis, Basis, Modulated, Surface, frequencies
 
 # The best of N useless surfaces has a z-statistic near √(2 log N). A surface needs this much more.
@@ -15,6 +16,7 @@ _COSINES_IN_PAIRS = 6
 # A curve with more cosines than this, its margin included, is finer than any pair.
 _FINE = 25
 _OFFERED_AT_ONCE = 2
+_LEAST_SHARE_KEPT = 0.02
 _ROWS_FOR_VARIANCES = 1000
 
 # A z-statistic, a surface's kind and axes, and how many of its functions gave the z.
@@ -30,7 +32,9 @@ class Screen:
         The z-statistic that a surface needs.
     """
 
-    def __init__(self, axes: Sequence[Axis], rows: Ints, root_weights: Floats) -> None:
+    def __init__(
+        self, axes: Sequence[Axis], rows: Ints, root_weights: Floats, absorb: Absorber | None
+    ) -> None:
         self.bar = np.sqrt(2 * np.log(len(axes) * (len(axes) + 1) / 2 + 10)) + _CLEARANCE
         self._axes, self._root = axes, root_weights.astype(np.float32)
         self._offered: set[object] = set()
@@ -51,6 +55,12 @@ class Screen:
         squares = self._coarse[:, ::step] ** 2 * self._root[::step]
         # Never below the variance under independence, lest a rare cell look precise.
         self._variance = np.maximum(squares @ squares.T / squares.shape[1], 1) * len(rows)
+        if absorb is not None:
+            # Demeaning leaves less of a persistent axis, and of a product if both factors persist.
+            kept = np.maximum(absorb.shares_kept(self._coarse), _LEAST_SHARE_KEPT)
+            self._variance *= 1 - np.outer(1 - kept, 1 - kept)
+            for table, of in zip(self._tables, kept.reshape(len(axes), -1), strict=True):
+                table /= np.sqrt(of[np.minimum(np.arange(len(table)), len(of) - 1), None])
 
     def best(self, residuals: Floats, held: Basis) -> list[tuple[Surface, int]]:
         """Return the likeliest surfaces not offered before, each with its best size."""

@@ -10,6 +10,7 @@ from scipy.linalg import solve_triangular
 from contbal._parallel import run_here
 from contbal._typing import Floats, Ints
 from contbal.clusters import Clusters
+from contbal.effects import Absorber, Effects
 from contbal.learners.basis import Axis, Basis, Family, Learned
 from contbal.learners.projection import cholesky, share_undone
 from contbal.learners.screening import Screen
@@ -30,6 +31,8 @@ _MARGIN = 2.5
 _MOST_FAMILIES, _ROWS_PER_FUNCTION = 6, 7
 # The projection's time is n·k² for k functions. It is held to this, but k is not held below 450.
 _MOST_WORK, _ALWAYS_AFFORDED = 1.5e10, 450
+# Under fixed effects, the projection holds each function's sum in each level.
+_MOST_LEVEL_SUMS = 40_000_000
 # The search sees this many times √n rows, or all of a small sample.
 _ROWS_PER_ROOT_ROW, _FEWEST_SEARCHED = 40, 10_000
 # Scores are summed within this many groups of units, whose spread gives their variance.
@@ -47,10 +50,12 @@ class Residuals(NamedTuple):
     fitted: Floats
 
 
-def search_rows(n: int, rng: np.random.Generator) -> Ints:
+def search_rows(effects: Effects, rng: np.random.Generator) -> Ints:
     """Return the rows to search on: enough to detect about half a standard error of bias."""
-    count = max(_FEWEST_SEARCHED, int(_ROWS_PER_ROOT_ROW * np.sqrt(n)))
-    return np.sort(rng.choice(n, min(n, count), replace=False))
+    n = effects.codes.shape[1]
+    return effects.subsample(
+        np.arange(n), max(_FEWEST_SEARCHED, int(_ROWS_PER_ROOT_ROW * np.sqrt(n))), rng
+    )
 
 
 def select_basis(
@@ -59,6 +64,7 @@ def select_basis(
     residuals: Residuals,
     weights: Floats,
     clusters: Clusters,
+    effects: Effects,
     rows: Ints,
     *,
     n_jobs: int | None = 1,
@@ -68,11 +74,18 @@ def select_basis(
     groups = clusters.among(rows).of_rows % _GROUPS
     order = np.argsort(groups, kind="stable")
     rows = rows[order]
-    fit = _Fit(rows, np.vstack(residuals)[:, rows], weights[rows], groups[order])
-    screen = Screen(axes, rows, fit.root_weights)
+    absorb = effects.among(rows).absorber(weights[rows]) if effects else None
+    fit = _Fit(
+        rows, np.vstack(residuals)[:, rows], weights[rows], groups[order], absorb, bool(clusters)
+    )
+    screen = Screen(axes, rows, fit.root_weights, absorb)
     # All the rows will support finer functions than those that the search sees.
     margin = _MARGIN * (n / len(rows)) ** (1 / 3)
-    room = min(n // _ROWS_PER_FUNCTION, max(int(np.sqrt(_MOST_WORK / n)), _ALWAYS_AFFORDED))
+    levels = int(effects.sizes.sum())
+    room = max(int(np.sqrt(_MOST_WORK / n)), _ALWAYS_AFFORDED)
+    room = min(max(n - levels, 0) // _ROWS_PER_FUNCTION, room, _MOST_LEVEL_SUMS // max(levels, 1))
+    if room < 3:
+        return {}
     widest = min(int(3 * np.sqrt(len(rows))), room)
     basis: Basis = {}
     bars: dict[_Trial, float] = {}
@@ -130,10 +143,20 @@ class _Fit:
     Scores are products of orthonormal functions with targets, as (functions, targets, groups).
     """
 
-    def __init__(self, rows: Ints, targets: Floats, weights: Floats, groups: Ints) -> None:
+    def __init__(
+        self,
+        rows: Ints,
+        targets: Floats,
+        weights: Floats,
+        groups: Ints,
+        absorb: Absorber | None,
+        clustered: bool,
+    ) -> None:
+        self._within, self._clustered = absorb or np.asarray, clustered
         self._rows, self.root_weights = rows, np.sqrt(weights / weights.mean())
         self._edges = np.append(np.unique(groups, return_index=True)[1], len(rows))
         self._pairs = m = len(targets) // 3
+        targets = self._within(targets)
         targets = targets - np.average(targets, axis=1, weights=weights)[:, None]
         targets *= self.root_weights
         spread = np.sqrt(np.mean(targets[: 2 * m] ** 2, axis=1, keepdims=True))
@@ -145,7 +168,9 @@ class _Fit:
 
     def trial(self, family: Family, count: int) -> _Trial:
         """Evaluate a family's first functions."""
-        values = family.values(min(count, family.size), self._rows) * self.root_weights
+        values = (
+            self._within(family.values(min(count, family.size), self._rows)) * self.root_weights
+        )
         return _Trial(family, values, values @ values.T, self._by_group(values), [])
 
     def evidence(self, trial: _Trial) -> _Evidence:
@@ -165,8 +190,9 @@ class _Fit:
             variance[i] = 2 * (np.vdot(products, products) - np.sum(products.diagonal() ** 2))
         by_chance = np.cumsum(np.sum(tested**2, axis=(1, 2)))[sizes - 1]
         excess = np.cumsum(np.sum(tested.sum(axis=2) ** 2, axis=1))[sizes - 1] - by_chance
-        # The added variance allows for the skew of a sum of few squares.
-        z = (excess - trial.family.fitted) / np.sqrt(variance + 8 * m)
+        # The added variance allows for the skew of a sum of few squares. Clusters enlarge each.
+        unit = np.maximum(by_chance / (m * sizes), 1) if self._clustered else 1.0
+        z = (excess - unit * trial.family.fitted) / np.sqrt(variance + 8 * m * unit**2)
         gain = excess - (_SIZING_PRICE - 1) * np.cumsum(np.sum(centred**2, axis=1))[m * sizes - 1]
         gain -= _CAUTION * np.sqrt(variance)
         needed = int(sizes[max(z.argmax(), gain.argmax())])
@@ -188,7 +214,10 @@ class _Fit:
         undone[0] *= len(self._blocks) > 1
         shift = (after - before + own.sum(axis=0))[first, second]
         shift += undone[1] * after[fitted, second] - undone[0] * before[fitted, second]
-        variance = np.sum(own[:, first, first] * own[:, second, second], axis=0) + 4
+        each = own[:, first, first] * own[:, second, second]
+        variance = each.sum(axis=0) + 4 * (
+            np.maximum(each.max(axis=0), 1) if self._clustered else 1
+        )
         variance += (undone[1] - undone[0]) ** 2 * after[fitted, fitted]
         return float(np.max(np.abs(shift) / np.sqrt(variance)))
 

@@ -141,12 +141,12 @@ class _Model:
         seen = self._residual + attempt @ design.matrix
         fit = self._residual, design.weights, design.matrix, design.solve
         boxes = rules.propose(task.features, seen, design.weights)
-        found: list[Term] = [*rules.select(task.features, boxes, *fit)]
+        found: list[Term] = [*rules.select(task, boxes, *fit)]
         if (v := task.dose_residual) is not None and 0 in bent:
             residual, weights = slope_problem(self._residual, v, design.weights)
             boxes = rules.propose(task.features, residual + self._smooth_slope(), weights)
             boxes = [box for box in boxes if 0 not in box.columns]
-            chosen = rules.select(task.features, boxes, *fit, times=task.features.z[0, : len(v)])
+            chosen = rules.select(task, boxes, *fit, times=task.features.z[0, : len(v)])
             found += self._slopes_with_their_levels(chosen, found)
         return design.add(found)
 

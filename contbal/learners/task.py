@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Literal
 
 from contbal._typing import Floats
+from contbal.effects import Absorber
 from contbal.learners.features import FoldFeatures, Rows
 
 Kind = Literal["mean", "probability", "variance"]
@@ -28,6 +29,9 @@ class Task:
     dose_residual : ndarray, optional
         Where the dose leads the predictors, what the others leave of it. With it, the slope in the
         dose may be any term in the others.
+    absorb : Absorber, optional
+        Removes fixed effects under `weights`. The target is then demeaned already, and a prediction
+        matters only up to those effects.
     """
 
     name: str
@@ -39,6 +43,11 @@ class Task:
     undersmooth: bool = False
     baseline: "Fit | None" = None
     dose_residual: Floats | None = None
+    absorb: Absorber | None = None
+
+    def within(self, values: Floats) -> Floats:
+        """Return what any fixed effects leave of (m, n) values on the training rows."""
+        return values if self.absorb is None else self.absorb(values)
 
     @property
     def rows(self) -> Rows:

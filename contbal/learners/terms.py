@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from contbal._typing import Floats, Ints
-from contbal.clusters import Clusters
 from contbal.learners.columns import CLIP_LIMIT
 from contbal.learners.features import FoldFeatures
 from contbal.learners.rules import Box
@@ -18,6 +17,7 @@ _MOST_PRODUCTS_PER_STEP = 12
 # E max(Z², 1) for a standard normal Z.
 _MEAN_OF_RAISED_SQUARES = 1.48
 _CAUTION = 4.0
+_LEAST_SHARE_KEPT = 0.02
 _ROWS_FOR_VARIANCES = 10_000
 
 # Terms, each with the squared t statistic that it had to pass.
@@ -152,6 +152,10 @@ def search(
     features, scores = task.features, weights * residual
     # Raw squares would trust any few rows whose residuals happen to be small and of one sign.
     noise = np.maximum(scores**2, weights * np.mean(scores**2)) / _MEAN_OF_RAISED_SQUARES
+    if (absorb := task.absorb) is not None:
+        # Demeaning leaves less of a persistent control. The test by cluster then sees exactly what.
+        kept = features.once("kept", lambda: absorb.shares_kept(features.z[:, : features.n_train]))
+        noise *= max(kept.sum() / max(np.count_nonzero(kept), 1), _LEAST_SHARE_KEPT)
     # A term that isn't needed only adds noise to a fit that is undersmoothed on purpose. In the
     # others it can do real harm, since the debiased precision cubes their errors.
     caution = 0.0 if task.undersmooth else _CAUTION
@@ -161,9 +165,8 @@ def search(
         *_products(features, scores, noise, caution, importance),
     ]
     found = [(term, bar) for term, bar in found if term not in held]
-    clusters = features.rows.clusters
-    if clusters:
-        found = [(t, bar) for t, bar in found if _by_cluster(t, features, scores, clusters) > bar]
+    if task.rows.clusters:
+        found = [(t, bar) for t, bar in found if _by_cluster(t, task, scores) > bar]
     return [term for term, _ in found]
 
 
@@ -246,8 +249,8 @@ def _tame(features: FoldFeatures) -> Floats:
     return np.concatenate([z, z**2 - 1])
 
 
-def _by_cluster(term: Term, features: FoldFeatures, residual: Floats, clusters: Clusters) -> float:
+def _by_cluster(term: Term, task: Task, residual: Floats) -> float:
     """Return the term's evidence when only whole clusters are independent."""
-    values = term.values(features, slice(features.n_train))
-    sums = clusters.sums((values * residual).T).T
+    values = task.within(term.values(task.features, slice(len(residual))))
+    sums = task.rows.clusters.sums((values * residual).T).T
     return float((np.cumsum(_t_squared(sums.sum(axis=1), (sums**2).sum(axis=1)) - 3) + 3).max())

@@ -17,6 +17,7 @@ class Model(Specification):
     """Base of the models. A model is a recipe: fitting it changes nothing in it."""
 
     _has_arms: ClassVar[bool] = False
+    _options: ClassVar[tuple[str, ...]] = MODEL_OPTIONS
 
     def __init__(
         self,
@@ -27,10 +28,10 @@ class Model(Specification):
         weights: Any = None,
         cluster: Any = None,
         missing: str = "drop",
-        **misspelt: Any,
+        **others: Any,
     ) -> None:
-        refuse_unknown(misspelt, MODEL_OPTIONS)
-        options = {"weights": weights, "cluster": cluster, "missing": missing}
+        refuse_unknown(others, self._options)
+        options = {"weights": weights, "cluster": cluster, "missing": missing, **others}
         self._read(read_arrays, outcome, treatment, controls, **options)
 
     @classmethod
@@ -42,11 +43,11 @@ class Model(Specification):
         weights: Any = None,
         cluster: Any = None,
         missing: str = "drop",
-        **misspelt: Any,
+        **others: Any,
     ) -> SomeModel:
         """Build a model from a formula and data. Each model overrides this to give its own help."""
-        refuse_unknown(misspelt, MODEL_OPTIONS)
-        options = {"weights": weights, "cluster": cluster, "missing": missing}
+        refuse_unknown(others, cls._options)
+        options = {"weights": weights, "cluster": cluster, "missing": missing, **others}
         model = cls.__new__(cls)
         model._read(read_formula, formula, data, namespace=caller_namespace(), **options)
         return model

@@ -9,8 +9,10 @@ import numpy as np
 
 from contbal._arguments import is_whole
 from contbal._typing import Seed
-from contbal.estimands import ESTIMANDS
+from contbal.estimands import ESTIMANDS, PANEL_ESTIMANDS, Dose
+from contbal.estimands.panel import WHY_NO_OTHERS
 from contbal.exceptions import OptionError, check_choice, did_you_mean
+from contbal.formula import Sample
 
 MODEL_OPTIONS = ("weights", "cluster", "missing")
 FIT_OPTIONS = (
@@ -20,6 +22,7 @@ FIT_OPTIONS = (
     "rng",
     "variance_floor",
     "nuisance",
+    "jackknife",
     "n_jobs",
     "progress",
 )
@@ -38,6 +41,7 @@ class FitOptions:
     nuisance: Any
     n_jobs: int | None
     progress: bool | None
+    jackknife: bool | None = None
 
     @property
     def has_own_folds(self) -> bool:
@@ -50,8 +54,12 @@ def refuse_unknown(given: Mapping[str, Any], known: Iterable[str]) -> None:
     known = list(known)
     for name in (name for name in given if name not in known):
         hint = did_you_mean(name, known)
-        if name in (*MODEL_OPTIONS, "cov_type", "groups") and "cluster" not in known:
-            hint = " Give `weights`, `cluster` and `missing` to the model, not to its fit."
+        if name in (*MODEL_OPTIONS, "absorb", "cov_type", "groups") and "cluster" not in known:
+            hint = (
+                " Give `weights`, `cluster`, `absorb` and `missing` to the model, not to its fit."
+            )
+        elif name == "absorb":
+            hint = " Only cb.wade absorbs fixed effects. It takes a treatment with two values too."
         elif name in ("seed", "random_state") and "rng" in known:
             hint = " Did you mean 'rng'?"
         raise UnknownOption(f"there is no option {name!r}.{hint} Choose from {', '.join(known)}.")
@@ -84,10 +92,23 @@ def read_floor(variance_floor: Any) -> float | None:
     return float(variance_floor)
 
 
-def read_estimands(estimands: Iterable[str] | None) -> list[str]:
+def records(sample: Sample, names: Iterable[str]) -> dict[str, Dose]:
+    """Return the record of each estimand that is named, other than the GPS."""
+    if not sample.effects:
+        return {name: ESTIMANDS[name] for name in names if name in ESTIMANDS}
+    for name in (name for name in names if name not in PANEL_ESTIMANDS):
+        reason = "It has no model of the effects." if name == "gps" else WHY_NO_OTHERS
+        raise OptionError(
+            f"{name!r} is not valid with absorb=. {reason} Choose "
+            f"{' or '.join(map(repr, PANEL_ESTIMANDS))}."
+        )
+    return {name: PANEL_ESTIMANDS[name] for name in names}
+
+
+def read_estimands(estimands: Iterable[str] | None, *, panel: bool = False) -> list[str]:
     """Return the estimands of a comparison, each once."""
     if estimands is None:
-        return list(_PAPER_TABLE)
+        return list(PANEL_ESTIMANDS if panel else _PAPER_TABLE)
     listed = isinstance(estimands, Iterable) and not isinstance(estimands, str)
     names = [
         check_choice(name, [*ESTIMANDS, "gps"], "estimand")

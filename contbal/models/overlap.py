@@ -29,8 +29,8 @@ class Overlap(Model):
     controls : array_like of shape (n, p), optional
     weights : array_like of shape (n,), optional
         Sampling weights. Their scale doesn't matter.
-    cluster : array_like of shape (n,), optional
-        Cluster ids.
+    cluster : array_like of shape (n,) or (n, 2), optional
+        Cluster ids, in one way or two.
     missing : {"drop", "raise", "indicate"}, default "drop"
         What to do with rows that have missing values.
 
@@ -75,8 +75,8 @@ class Overlap(Model):
             Or a Polars frame, an Arrow table or a dict of arrays. It is never changed.
         weights : str or array_like, optional
             Sampling weights, or their column. Their scale doesn't matter.
-        cluster : str or array_like, optional
-            Cluster ids, or their column.
+        cluster : str, array_like or list, optional
+            Cluster ids, or their column. A list of two clusters two ways.
         missing : {"drop", "raise", "indicate"}, default "drop"
             Drop and count rows with missing values, refuse them, or keep rows with missing
             controls and add an indicator for each incomplete control.
@@ -103,6 +103,7 @@ class Overlap(Model):
         rng: Seed = 0,
         variance_floor: float | None = None,
         nuisance: Any = None,
+        jackknife: bool | None = None,
         n_jobs: int | None = None,
         progress: bool | None = None,
         **misspelt: Any,
@@ -121,7 +122,7 @@ class Overlap(Model):
         learner : str, estimator or dict, default "auto"
             As in `WADE.fit`. With three or more arms, a dict's keys are "treatment_mean" (the
             propensities, for which a classifier will do), "response" and "variance".
-        folds, repeats, rng, variance_floor, n_jobs, progress
+        folds, repeats, rng, variance_floor, jackknife, n_jobs, progress
             As in `WADE.fit`.
         nuisance : DataFrame, optional
             Your own out-of-fold predictions for every row, in columns such as
@@ -145,7 +146,7 @@ class Overlap(Model):
         check_choice(estimand, TWO_ARM_ESTIMANDS | ARM_ESTIMANDS, "overlap estimand")
         seed = options.read_seed(rng)
         given = options.FitOptions(
-            learner, folds, repeats, seed, variance_floor, nuisance, n_jobs, progress
+            learner, folds, repeats, seed, variance_floor, nuisance, n_jobs, progress, jackknife
         )
         with within_memory():
             check_arm_sizes(self._sample)

@@ -1,11 +1,15 @@
 """Read a cross-fitted model's options into a plan, and run it."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
+
+import numpy as np
 
 from contbal import fitting
 from contbal.checks.evidence import Finding
 from contbal.estimands import Dose, Estimand
+from contbal.exceptions import OptionError
 from contbal.fitting import SUPPLIED, CrossFit, Settings
 from contbal.formula import Sample, Source
 from contbal.formula.memory import check_copies, within_memory
@@ -36,6 +40,13 @@ def prepare(
     own = supplied.read_predictions(
         source, options.nuisance, names if doses else arm_columns(sample, names)
     )
+    by_default = not own and all(method is AUTO for method in methods.values())
+    if not (options.jackknife is None or isinstance(options.jackknife, bool | np.bool_)):
+        raise OptionError(
+            f"jackknife is {options.jackknife!r}. Give True or False, or leave it out."
+        )
+    if options.jackknife or (options.jackknife is None and by_default and sample.clusters):
+        sample = replace(sample, jackknife=True)
     splits = read_splits(
         sample, source, options.folds, options.repeats, options.seed, once=bool(own)
     )
@@ -46,7 +57,7 @@ def prepare(
         supplied.for_dose(own, doses, floor) if doses else supplied.for_arms(sample, own, floor)
     )
     wanted = [key for record in records for key in record.columns(sample).values()]
-    if doses and not own and all(method is AUTO for method in methods.values()):
+    if doses and by_default:
         # The default learner fits the plain means anyway, and diagnostics want them.
         wanted += ["treatment_mean", "outcome_mean"]
     if "variance" not in own:

@@ -32,8 +32,10 @@ class WADE(Model):
     controls : array_like of shape (n, p), optional
     weights : array_like of shape (n,), optional
         Sampling weights. Their scale doesn't matter.
-    cluster : array_like of shape (n,), optional
-        Cluster ids.
+    cluster : array_like of shape (n,) or (n, 2), optional
+        Cluster ids, in one way or two.
+    absorb : array_like of shape (n,) or (n, q), optional
+        The levels of fixed effects, with the units first.
     missing : {"drop", "raise", "indicate"}, default "drop"
         What to do with rows that have missing values.
 
@@ -49,6 +51,23 @@ class WADE(Model):
     2.0
     """
 
+    _options = (*options.MODEL_OPTIONS, "absorb")
+
+    def __init__(
+        self,
+        outcome: Any,
+        treatment: Any,
+        controls: Any = None,
+        *,
+        weights: Any = None,
+        cluster: Any = None,
+        absorb: Any = None,
+        missing: str = "drop",
+        **misspelt: Any,
+    ) -> None:
+        given = {"weights": weights, "cluster": cluster, "absorb": absorb, "missing": missing}
+        super().__init__(outcome, treatment, controls, **given, **misspelt)
+
     @classmethod
     def from_formula(
         cls,
@@ -57,6 +76,7 @@ class WADE(Model):
         *,
         weights: Any = None,
         cluster: Any = None,
+        absorb: Any = None,
         missing: str = "drop",
         **misspelt: Any,
     ) -> "WADE":
@@ -73,8 +93,12 @@ class WADE(Model):
             Or a Polars frame, an Arrow table or a dict of arrays. It is never changed.
         weights : str or array_like, optional
             Sampling weights, or their column. Their scale doesn't matter.
-        cluster : str or array_like, optional
-            Cluster ids, or their column.
+        cluster : str, array_like or list, optional
+            Cluster ids, or their column. A list of two clusters two ways.
+        absorb : str or list of str, optional
+            Fixed effects: columns, or combinations such as ``"state:year"``. Name the units first,
+            since without `cluster` errors are clustered by the first. Rows that are alone in a
+            level are dropped and counted. The estimands are then "homoskedastic" and "adaptive".
         missing : {"drop", "raise", "indicate"}, default "drop"
             Drop and count rows with missing values, refuse them, or keep rows with missing
             controls and add an indicator for each incomplete control.
@@ -88,7 +112,13 @@ class WADE(Model):
         ['d']
         """
         return super().from_formula(
-            formula, data, weights=weights, cluster=cluster, missing=missing, **misspelt
+            formula,
+            data,
+            weights=weights,
+            cluster=cluster,
+            absorb=absorb,
+            missing=missing,
+            **misspelt,
         )
 
     def fit(
@@ -101,6 +131,7 @@ class WADE(Model):
         rng: Seed = 0,
         variance_floor: float | None = None,
         nuisance: Any = None,
+        jackknife: bool | None = None,
         n_jobs: int | None = None,
         progress: bool | None = None,
         **misspelt: Any,
@@ -127,6 +158,9 @@ class WADE(Model):
         nuisance : DataFrame, optional
             Your own out-of-fold predictions, in columns named "treatment_mean", "outcome_mean",
             "response", "variance", "treatment_variance" or "slope". What it lacks is fitted.
+        jackknife : bool, optional
+            Whether the variance leaves out each cluster's scores in turn, which allows for few or
+            unequal clusters. By default it does when there are clusters and the learner is "auto".
         n_jobs : int, optional
             How many folds to fit at once; by default, one per core. It never changes the numbers.
         progress : bool, optional
@@ -149,9 +183,9 @@ class WADE(Model):
         check_choice(estimand, ESTIMANDS, "estimand")
         seed = options.read_seed(rng)
         given = options.FitOptions(
-            learner, folds, repeats, seed, variance_floor, nuisance, n_jobs, progress
+            learner, folds, repeats, seed, variance_floor, nuisance, n_jobs, progress, jackknife
         )
-        chosen = {estimand: ESTIMANDS[estimand]}
+        chosen = options.records(self._sample, [estimand])
         fit, found = pipeline.prepare(self._sample, self._source, chosen, given)[estimand]()
         give_warnings(found)
         return WADEResults(model=self, _fit=fit)
@@ -166,6 +200,7 @@ class WADE(Model):
         rng: Seed = 0,
         variance_floor: float | None = None,
         nuisance: Any = None,
+        jackknife: bool | None = None,
         n_jobs: int | None = None,
         progress: bool | None = None,
         **misspelt: Any,
@@ -180,8 +215,9 @@ class WADE(Model):
         estimands : list of str, optional
             Any of `fit`'s estimands, and "gps". By default, the rows of the paper's table:
             "gps", "homoskedastic", "within", "covariate" and "general". A binary treatment has
-            no "gps", which is then left out without a warning.
-        learner, folds, repeats, rng, variance_floor, nuisance, n_jobs, progress
+            no "gps", which is then left out without a warning. With `absorb`, the default is
+            "homoskedastic" and "adaptive".
+        learner, folds, repeats, rng, variance_floor, nuisance, jackknife, n_jobs, progress
             As in `fit`.
 
         Returns
@@ -196,10 +232,10 @@ class WADE(Model):
         ['within', 'general']
         """
         options.refuse_unknown(misspelt, options.FIT_OPTIONS)
-        names = options.read_estimands(estimands)
+        names = options.read_estimands(estimands, panel=bool(self._sample.effects))
         seed = options.read_seed(rng)
         given = options.FitOptions(
-            learner, folds, repeats, seed, variance_floor, nuisance, n_jobs, progress
+            learner, folds, repeats, seed, variance_floor, nuisance, n_jobs, progress, jackknife
         )
         return Comparison(
             model=self, _fit=self._compare(names, given, by_default=estimands is None)
@@ -208,7 +244,7 @@ class WADE(Model):
     def _compare(
         self, names: list[str], given: options.FitOptions, *, by_default: bool
     ) -> Compared:
-        chosen = {name: ESTIMANDS[name] for name in names if name in ESTIMANDS}
+        chosen = options.records(self._sample, names)
         solvers = pipeline.prepare(self._sample, self._source, chosen, given)
         fits: dict[str, Estimated] = {}
         failures, found = {}, []
@@ -247,6 +283,11 @@ class WADE(Model):
         See `WeightsCheck`.
         """
         options.refuse_unknown(fit_options, options.FIT_OPTIONS)
+        if self._sample.effects:
+            raise OptionError(
+                "evaluate_weights() tests balance given the controls alone, so it can't take "
+                "absorb=. Build the model without it."
+            )
         values = read_weight(self._sample, self._source, alpha)
         compared = self.compare(["homoskedastic", "general"], **fit_options)._fit
         return WeightsCheck(model=self, _fit=own_weights.evaluate(compared, values))

@@ -3,28 +3,28 @@
 import numpy as np
 
 from contbal._typing import Floats
-from contbal.clusters import Clusters
 from contbal.learners.task import Fit
+from contbal.nuisance.fold_fit import FoldFit
 
 # The powers of the fitted weights that are tried: 0 is a constant, and 1 leaves them as they are.
 _POWERS = np.linspace(0, 1, 9)
 
 
-def shrunk_toward_constant(
-    variance: Fit, v: Floats, r: Floats, sampling: Floats | None, clusters: Clusters
-) -> Fit:
+def shrunk_toward_constant(variance: Fit, v: Floats, r: Floats, fold: FoldFit) -> Fit:
     """Return the power of `variance` whose inverse gives the least sandwich variance.
 
     `v` and `r` are the training rows' out-of-sample residuals of the dose and the outcome. The
     result is scaled so that every fold has about the same mean weight.
     """
-    sampling = np.ones(len(v)) if sampling is None else sampling
+    sampling = np.ones(len(v)) if fold.weights is None else fold.weights
     relative = variance.rescaled(0.0, 1 / float(np.median(variance.train)))
 
     def influence(power: float) -> Floats:
-        alpha = sampling * v * relative.train**-power
-        scores = alpha * (r - v * (alpha @ r) / (alpha @ v)) / (alpha @ v)
-        return clusters.sums(scores)
+        precision = relative.train**-power
+        dose, rest = fold.within(np.array([v, r]), precision)
+        alpha = sampling * precision * dose
+        scores = alpha * (rest - dose * (alpha @ rest) / (alpha @ dose)) / (alpha @ dose)
+        return fold.rows.clusters.sums(scores)
 
     squares = np.array([influence(power) ** 2 for power in _POWERS])
     gains = (squares[0] - squares) / (squares[0].sum() or 1.0)

@@ -16,7 +16,7 @@ from contbal.learners.task import Fit
 from contbal.nuisance import noise
 from contbal.nuisance.calibration import calibrated
 from contbal.nuisance.crossfit import mean_shares
-from contbal.nuisance.fold_fit import FoldFit, Plan, is_binary
+from contbal.nuisance.fold_fit import FoldFit, Plan
 from contbal.nuisance.folds import Fold
 from contbal.nuisance.values import arm_column, nuisance_of, own_arm, tilt
 
@@ -197,7 +197,7 @@ class ArmRegressions(FoldFit):
             inner=tuple(slice(end - size, end) for size, end in zip(sizes, ends, strict=True)),
             clusters=rows.clusters.among(chosen),
         )
-        regress = part.regress_variable if as_given and is_binary(target) else part.regress
+        regress = part.regress_variable if as_given and self.is_binary(target) else part.regress
         fit = regress(
             nuisance,
             target[chosen],

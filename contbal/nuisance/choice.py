@@ -7,8 +7,9 @@ from typing import Any
 from contbal.exceptions import OptionError, check_choice
 from contbal.learners.estimator import Estimator
 from contbal.learners.recipes import fit_forest, fit_lightgbm, fit_linear
-from contbal.learners.stack import fit_stack
-from contbal.learners.task import Learner
+from contbal.learners.stack import fit_constant, fit_stack
+from contbal.learners.task import Fit, Learner, Task
+from contbal.learners.within import fit_within
 from contbal.nuisance.values import NUISANCE_NAMES
 
 
@@ -33,6 +34,14 @@ class Method:
     corrects: bool = False
     calibrated: bool = False
     takes_weights: bool = True
+
+    def __call__(self, task: Task) -> Fit:
+        """Fit the task, by the within loss if it has fixed effects."""
+        if not task.features.whole.p:
+            return fit_constant(task)
+        if task.absorb is None or self.fit is fit_stack:
+            return self.fit(task)
+        return fit_within(task, task.absorb, None if self.fit is fit_linear else self.fit)
 
 
 AUTO = Method("auto", fit_stack, pilot=True, corrects=True)

@@ -49,7 +49,7 @@ def crossfit(
     further = None if alongside is None else values.pop(1)
     fitted = iter(values)
     return [
-        _gather(split.labels, [next(fitted) for _ in of_split])
+        regressions.completed(plan, _gather(split.labels, [next(fitted) for _ in of_split]))
         for split, of_split in zip(splits, folds, strict=True)
     ], further
 

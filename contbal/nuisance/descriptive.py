@@ -18,6 +18,7 @@ from contbal.nuisance.choice import AUTO, choose
 from contbal.nuisance.crossfit import Split, crossfit
 from contbal.nuisance.fold_fit import FoldFit, Plan
 from contbal.nuisance.folds import strata
+from contbal.nuisance.panel import WithinRegressions
 from contbal.nuisance.regressions import Regressions
 from contbal.nuisance.values import Arms, Nuisance, arm_columns, own_arm
 
@@ -58,7 +59,8 @@ def regression(sample: Sample, name: str, split: Split) -> Floats:
             plan = Plan(sample, choose("auto", group), tuple(arm_columns(sample, group)))
         else:
             plan = Plan(sample, choose("auto"), group)
-        fitted = _crossfit(ArmRegressions if by_arm else Regressions, plan, split)
+        of_dose = WithinRegressions if sample.effects else Regressions
+        fitted = _crossfit(ArmRegressions if by_arm else of_dose, plan, split)
         held = latest[group] = key.digest(), fitted
     if not by_arm:
         return held[1][name]

@@ -12,10 +12,11 @@ from contbal._typing import Bools, Floats
 from contbal.exceptions import EstimationError, LearnerError
 from contbal.formula.sample import Sample
 from contbal.learners.features import Features, FoldFeatures
-from contbal.learners.stack import fit_constant, t_statistic
+from contbal.learners.stack import t_statistic
 from contbal.learners.task import Fit, Kind, Task
 from contbal.nuisance.choice import AUTO, Method
 from contbal.nuisance.folds import Fold, split_rows
+from contbal.nuisance.values import Nuisance
 
 # By default no fitted variance of the outcome is below the mean squared residual over this times n.
 _FLOOR_DIVISOR = 10
@@ -84,6 +85,11 @@ class FoldFit:
         self._fits: dict[str, Fit] = {}
         self._floored: dict[str, Bools] = {}
 
+    @classmethod
+    def completed(cls, plan: Plan, nuisance: Nuisance) -> Nuisance:
+        """Return a split's predictions with any part that needs all of its folds."""
+        return nuisance
+
     def __getitem__(self, regression: str) -> Fit:
         if regression not in self._fits:
             if (given := self.plan.supplied.get(regression)) is not None:
@@ -128,7 +134,7 @@ class FoldFit:
             **hints,
         )
         method = self.plan.methods[nuisance]
-        fit = method.fit(task) if task.features.whole.p else fit_constant(task)
+        fit = method(task)
 
         def checked(values: Floats) -> Floats:
             if not np.isfinite(values).all():
@@ -173,7 +179,7 @@ class FoldFit:
 
     def regress_variable(self, nuisance: str, target: Floats, **options: Any) -> Fit:
         """Regress a variable itself; one with two values is modelled as a probability."""
-        if not is_binary(target):
+        if not self.is_binary(target):
             return self.regress(nuisance, target, **options)
         low, high = float(target.min()), float(target.max())
         fit = self.regress(nuisance, (target > low) * 1.0, kind="probability", **options)
@@ -198,8 +204,11 @@ class FoldFit:
         least = _LEAST_SCALE * (self.mean(np.abs(residuals)) or 1.0)
         return fit.map(lambda values: np.maximum(values, least))
 
+    def is_binary(self, values: Floats) -> bool:
+        """Tell whether a variable is modelled as a probability: it has exactly two values."""
+        low, high = values.min(), values.max()
+        return bool(low < high and ((values == low) | (values == high)).all())
 
-def is_binary(values: Floats) -> bool:
-    """Tell whether there are exactly two distinct values."""
-    low, high = values.min(), values.max()
-    return bool(low < high and ((values == low) | (values == high)).all())
+    def within(self, values: Floats, weights: Floats | None) -> Floats:
+        """Return what the fixed effects, of which there are none here, leave of some variables."""
+        return values

@@ -54,8 +54,8 @@ def split_rows(sample: Sample, fold: Fold, *, thin: bool) -> Rows:
         _ROWS_PER_CONTROL * sample.controls.shape[1],
         _FEWEST_THINNED,
     )
-    if thin and len(train) > keep:
-        train = np.sort(rng.choice(train, keep, replace=False))
+    if thin:
+        train = sample.effects.subsample(train, keep, rng)
     by_value = strata(sample)
     of_train = None if by_value is None else by_value[train]
     inner = sample.clusters.among(train).folds(_INNER_FOLDS, rng, of_train)

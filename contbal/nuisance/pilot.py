@@ -3,11 +3,10 @@
 import numpy as np
 
 from contbal._typing import Floats
-from contbal.learners.features import FoldFeatures
 
 
 def pilot_effect(
-    controls: FoldFeatures,
+    controls: Floats,
     outcome: Floats,
     treatment: Floats,
     dose_residual: Floats,
@@ -17,9 +16,9 @@ def pilot_effect(
 
     It is linear in the outcome, and adding c·D to the outcome adds exactly c to it.
     """
-    n = controls.n_train
+    n = len(outcome)
     root = np.ones(n) if weights is None else np.sqrt(weights)
-    x = np.vstack([root, controls.z[:, :n] * root])
+    x = np.vstack([root, controls * root])
     variables = np.array([outcome - outcome.mean(), treatment - treatment.mean()]) * root
     # The penalty is slight unless the controls are about as many as the rows.
     penalty = 1e-6 + len(x) ** 2 / n

@@ -15,7 +15,7 @@ from contbal.nuisance import noise
 from contbal.nuisance.adaptive import shrunk_toward_constant
 from contbal.nuisance.calibration import calibrated
 from contbal.nuisance.choice import Method
-from contbal.nuisance.fold_fit import FoldFit, is_binary
+from contbal.nuisance.fold_fit import FoldFit
 from contbal.nuisance.pilot import pilot_effect
 
 # No fitted variance of the dose falls below this share of its mean squared residual.
@@ -27,7 +27,7 @@ _BAR_FOR_VARYING_SLOPES = 2.0
 
 
 @dataclass(frozen=True, eq=False)
-class _Net:
+class Net:
     """A pilot effect τ̃, and the fitted mean of Y − τ̃·D given X."""
 
     effect: float
@@ -79,16 +79,17 @@ class Regressions(FoldFit):
         """Fit 1/ω = E[v²(u − τv)² | X] / E[v² | X], shrunk by the held-out sandwich variance."""
         method, v, scale = self._method("variance"), self._dose_residual, None
         net = self._net(self._pilot)
+        r = self._noise_about(net, None)
         if method.corrects and self._is_default("outcome_mean"):
 
             def fit_mean(weights: Floats) -> tuple[Fit, Floats]:
-                nonlocal net
+                nonlocal net, r
                 net = self._refined(self._weighted_net("outcome_mean", weights), weights)
-                return net.mean, self._residual(net)
+                r = self._noise_about(net, weights)
+                return net.mean, r
 
             fit_scale = partial(self.regress_scale, "variance")
             scale = noise.reweighted(fit_mean, fit_scale, self._pilot_scale("variance"))[1]
-        r = self._residual(net)
         weights = v**2 + 1e-4 * self.mean_square(v, self.plan.sample.treatment_name)
         fit = self._regress_squares(
             "variance",
@@ -99,7 +100,7 @@ class Regressions(FoldFit):
         )
         floor = self.variance_floor(r)
         fit = fit.map(lambda values: np.maximum(values, floor / 2))
-        fit = shrunk_toward_constant(fit, v, r, self.weights, self.rows.clusters)
+        fit = shrunk_toward_constant(fit, v, self._residual(net), self)
         return self.floored("adaptive_variance", fit, floor)
 
     def precise_outcome_mean(self) -> Fit:
@@ -150,7 +151,7 @@ class Regressions(FoldFit):
         """Fit V: (D − e)² on X."""
         v, method = self._dose_residual, self._method("treatment_variance")
         floor = TREATMENT_FLOOR_SHARE * self.mean_square(v, self.plan.sample.treatment_name)
-        if method.corrects and is_binary(self.treatment):
+        if method.corrects and self.is_binary(self.treatment):
             low, high = self.treatment.min(), self.treatment.max()
             fit = self["treatment_mean"].map(lambda e: (e - low) * (high - e))
         elif method.corrects:
@@ -183,7 +184,7 @@ class Regressions(FoldFit):
         return self.regress(nuisance, target, weights=weights)
 
     @cached_property
-    def _precise(self) -> tuple[tuple[Fit, _Net], Fit]:
+    def _precise(self) -> tuple[tuple[Fit, Net], Fit]:
         """μ and the net mean that it builds on, both fitted by precision; and the noise's scale.
 
         μ starts as ρ + τ·v and so shares ρ's errors, which then cancel in the score. As far as
@@ -191,7 +192,7 @@ class Regressions(FoldFit):
         """
         features = self.dose_and_controls
 
-        def fit_mean(weights: Floats) -> tuple[tuple[Fit, _Net], Floats]:
+        def fit_mean(weights: Floats) -> tuple[tuple[Fit, Net], Floats]:
             net = self._refined(self._weighted_net("response", weights), weights)
             target, v = self.outcome - net.effect * self.treatment, self._dose_residual
             free = self.regress(
@@ -205,7 +206,7 @@ class Regressions(FoldFit):
         return noise.reweighted(fit_mean, fit_scale, self._pilot_scale("response"))
 
     def _weighted_treatment_mean(self, weights: Floats) -> Fit:
-        if not self._method("treatment_mean").corrects or is_binary(self.treatment):
+        if not self._method("treatment_mean").corrects or self.is_binary(self.treatment):
             return self.regress_variable("treatment_mean", self.treatment, weights=weights)
         correction = self.regress("treatment_mean", self._dose_residual, weights=weights)
         return self["treatment_mean"].corrected_by(correction)
@@ -216,26 +217,26 @@ class Regressions(FoldFit):
         net = self._weighted_net("outcome_mean", weights)
         return net.mean.plus(treatment_mean(), net.effect)
 
-    def _weighted_net(self, nuisance: str, weights: Floats) -> _Net:
+    def _weighted_net(self, nuisance: str, weights: Floats) -> Net:
         if self._is_default("outcome_mean") and weights.max() < _EVEN_WEIGHTS * weights.min():
             return self._net(self._pilot)
         effect = self._pilot_under(weights)
         net = self.outcome - effect * self.treatment
-        return _Net(effect, self.regress(nuisance, net, weights=weights, undersmooth=True))
+        return Net(effect, self.regress(nuisance, net, weights=weights, undersmooth=True))
 
-    def _refined(self, net: _Net, weights: Floats) -> _Net:
+    def _refined(self, net: Net, weights: Floats) -> Net:
         """Replace the pilot effect by the slope of the out-of-sample residuals."""
         v = self._dose_residual
         change = self.mean(weights * v * self._residual(net)) / (self.mean(weights * v**2) or 1.0)
-        return _Net(net.effect + change, net.mean.plus(self["treatment_mean"], -change))
+        return Net(net.effect + change, net.mean.plus(self["treatment_mean"], -change))
 
-    def _corrected_net(self, weights: Floats) -> _Net:
+    def _corrected_net(self, weights: Floats) -> Net:
         """Return the net mean under `weights`, as a correction to the one that μ builds on."""
         if not self._is_default("response"):
             return self._weighted_net("outcome_mean", weights)
         net = self._precise[0][1]
         correction = self.regress("outcome_mean", self._residual(net), weights=weights)
-        return _Net(net.effect, net.mean.corrected_by(correction))
+        return Net(net.effect, net.mean.corrected_by(correction))
 
     def _regress_squares(
         self,
@@ -275,17 +276,25 @@ class Regressions(FoldFit):
     def _is_default(self, nuisance: str) -> bool:
         return self._method(nuisance).corrects and nuisance not in self.plan.supplied
 
-    def _net(self, effect: float) -> _Net:
-        return _Net(effect, self["outcome_mean"].plus(self["treatment_mean"], -effect))
+    def _net(self, effect: float) -> Net:
+        return Net(effect, self["outcome_mean"].plus(self["treatment_mean"], -effect))
 
-    def _residual(self, net: _Net) -> Floats:
+    def _residual(self, net: Net) -> Floats:
         return self.outcome - net.effect * self.treatment - net.mean.train
 
+    def _noise_about(self, net: Net, weights: Floats | None) -> Floats:
+        """Return residuals that are as large as the noise, given a mean that had these weights."""
+        return self._residual(net)
+
     def _pilot_under(self, weights: Floats | None) -> float:
-        weights = self.with_sampling(weights)
-        return pilot_effect(
-            self.controls, self.outcome, self.treatment, self._dose_residual, weights
+        variables = (
+            self.controls.z[:, : len(self.outcome)],
+            self.outcome,
+            self.treatment,
+            self._dose_residual,
         )
+        z, y, d, v = (self.within(of, weights) for of in variables)
+        return pilot_effect(z, y, d, v, self.with_sampling(weights))
 
     @cached_property
     def _pilot(self) -> float:

@@ -64,10 +64,17 @@ class SecondStage:
         weights = sample.row_weights * precision
         residuals, base = dose_residuals(sample, nuisance, weights, slope)
         v = residuals.first[0]
-        basis = self._select(residuals, weights, seed, [replace(Axis.of_values(e), pairs=False)])
+        residuals = residuals._replace(fitted=sample.within(residuals.fitted, precision))
+        # Under fixed effects e holds a row's own dose, so it is no function of the controls.
+        by_mean = [] if sample.effects else [replace(Axis.of_values(e), pairs=False)]
+        basis = self._select(residuals, weights, seed, by_mean)
         new: dict[str, Floats] = {}
         if basis:
             new = self._projected_dose(nuisance, basis, residuals, weights, base, slope is not None)
+        if basis and sample.effects:
+            # Rescaling has moved the residuals' means a little.
+            for name, of in ("treatment_mean", sample.treatment), ("outcome_mean", sample.outcome):
+                new[name] = of - sample.within(of - new[name], precision)
         if "response" in nuisance:
             noise = sample.outcome - nuisance["response"]
             if (r := self._pure_noise(noise, v, base, weights, basis, seed)) is not None:
@@ -189,14 +196,23 @@ class SecondStage:
         # On a small sample, threads would spend more time waiting than working.
         n_jobs = self.n_jobs if len(rows) < self.sample.n else 1
         return select_basis(
-            axes, learned, residuals, weights, self.sample.clusters, rows, n_jobs=n_jobs
+            axes,
+            learned,
+            residuals,
+            weights,
+            self.sample.clusters,
+            self.sample.effects,
+            rows,
+            n_jobs=n_jobs,
         )
 
     def _rows(self, seed: int) -> Ints:
-        return search_rows(self.sample.n, np.random.default_rng([seed, 2]))
+        return search_rows(self.sample.effects, np.random.default_rng([seed, 2]))
 
     def _project(self, basis: Basis, targets: Floats, weights: Floats) -> Projection:
-        return project(basis, targets, weights, self.sample.clusters, n_jobs=self.n_jobs)
+        sample = self.sample
+        absorb = sample.effects.absorber(weights) if sample.effects else None
+        return project(basis, targets, weights, sample.clusters, absorb=absorb, n_jobs=self.n_jobs)
 
     def _spread(self, scores: Floats) -> float:
         return float(np.linalg.norm(self.sample.clusters.sums(scores))) or 1.0

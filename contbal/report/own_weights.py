@@ -19,7 +19,7 @@ from contbal.report.numbers import (
     format_pvalue,
 )
 from contbal.report.panel import Panel
-from contbal.report.summary import relabel_notes
+from contbal.report.summary import describe_clusters, relabel_notes
 
 _CONSEQUENCES = {
     "balance": "The weight is not balanced, most clearly along {}. The plain estimate is "
@@ -55,7 +55,7 @@ def summarize(check: Check, alpha: float, labels: Labels) -> Summary:
     if sample.weights is not None:
         facts.append(f"weights: {sample.weights_name or 'given'}")
     if sample.clusters:
-        facts.append(f"clustered by {sample.cluster_name or 'cluster'} ({sample.clusters.count:,})")
+        facts.append(describe_clusters(sample))
     panels = [_checks(check, labels), _estimates(check, alpha, footnotes)]
     panels.append(_bounds(check, footnotes))
     return Summary(

@@ -3,9 +3,11 @@
 import numpy as np
 
 from contbal.diagnostics import learners
+from contbal.effects import varies_within
 from contbal.fitting import CrossFit
 from contbal.gps_model.fit import GPSFit
 from contbal.report.entries import EQUAL_WEIGHTS, About
+from contbal.report.numbers import format_percent
 
 
 def about_cross_fit(fit: CrossFit, cov_type: str) -> About:
@@ -56,8 +58,14 @@ def about_gps(fit: GPSFit, cov_type: str) -> About:
 
 
 def _findings(fit: CrossFit) -> dict[str, str]:
-    """Say how far the second stage moved an estimate, and what bias is left, at the largest."""
-    findings = {}
+    """Describe any panel, and the largest move by the second stage and the largest bias left."""
+    findings, sample = {}, fit.sample
+    if sample.effects:
+        still = ~varies_within(sample.effects.codes[0], sample.treatment)
+        findings["Within R²"] = f"{learners.within_r2(fit):.3f}"
+        findings["Dose never moves"] = (
+            f"{format_percent(still.mean(), 1)} of units ({still.sum():,})"
+        )
     if fit.second_stage is not None:
         moves = learners.in_errors(fit, fit.second_stage).change
         moved = f"moved it {moves[np.abs(moves).argmax()]:+.1f} SE"

@@ -107,7 +107,7 @@ def lay_out(
         rows += table_rows.coefficient_rows(
             columns, term, below=below, levels=levels, decimals=decimals, footnotes=footnotes
         )
-    foot = table_rows.own_rows(columns, extra_rows or {})
+    foot = table_rows.effect_rows(columns, labels) + table_rows.own_rows(columns, extra_rows or {})
     foot += table_rows.statistic_rows(columns, stats)
     index = [relabel(row[0], labels, tidy=False) for row in rows + foot]
     rows = [[relabel(name, labels), *cells] for name, *cells in rows]

@@ -1,6 +1,7 @@
 """What the summary of a result, or of a comparison, says."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import TypeVar
 
 import pandas as pd
@@ -120,7 +121,7 @@ def describe_fit(about: About, rows: int, labels: Labels) -> list[tuple[str, str
     entries = [("Estimand", about.label), ("Rows used", format_count(rows))]
     if sample.dropped:
         entries.append(("Rows dropped", _dropped(sample)))
-    return [*entries, *_weights(sample), ("Std. errors", _errors(about, sample))]
+    return [*entries, *_design(sample), ("Std. errors", _errors(about, sample))]
 
 
 def marks_of(estimates: Estimates, footnotes: Footnotes) -> list[str]:
@@ -150,15 +151,21 @@ def _header(about: About, labels: Labels) -> Panel:
             ("Rows dropped", _dropped(sample) or "0"),
             ("Controls", _controls(sample)),
             ("Std. errors", _errors(about, sample)),
-            *_weights(sample),
+            *_design(sample),
             *about.options.items(),
             *about.findings.items(),
         ]
     )
 
 
-def _weights(sample: Sample) -> list[tuple[str, str]]:
-    return [] if sample.weights is None else [("Weights", sample.weights_name or "given")]
+def _design(sample: Sample) -> list[tuple[str, str]]:
+    entries = []
+    if sample.effects:
+        sizes = zip(sample.effect_names, sample.effects.sizes, strict=True)
+        entries.append(("Fixed effects", ", ".join(f"{name} ({size:,})" for name, size in sizes)))
+    if sample.weights is not None:
+        entries.append(("Weights", sample.weights_name or "given"))
+    return entries
 
 
 def _controls(sample: Sample) -> str:
@@ -171,11 +178,19 @@ def _dropped(sample: Sample) -> str:
 
 
 def _errors(about: About, sample: Sample) -> str:
-    if not sample.clusters:
-        return about.cov_type
-    name, count = sample.cluster_name or "cluster", sample.clusters.count
-    clustered = f"clustered by {name} ({count:,} clusters)"
-    return clustered if about.cov_type == "cluster" else f"{about.cov_type}, {clustered}"
+    parts = [] if about.cov_type == "cluster" else [about.cov_type]
+    if sample.clusters:
+        parts.append(describe_clusters(sample))
+    if sample.jackknife:
+        parts.append("jackknife")
+    return ", ".join(parts)
+
+
+def describe_clusters(sample: Sample) -> str:
+    """Say by what the errors are clustered, and how many clusters there are."""
+    names = filter(None, [sample.cluster_name or "cluster", sample.crossed_name])
+    counts = (f"{way.count:,}" for way in sample.clusters.ways)
+    return f"clustered by {' and '.join(names)} ({' and '.join(counts)} clusters)"
 
 
 def _cells(table: pd.DataFrame) -> list[list[str]]:
@@ -281,6 +296,8 @@ def _rows_sentence(sample: Sample) -> str:
     sentence = f"N = {format_count(sample.n)}. Controls: {_controls(sample)}."
     if dropped := _dropped(sample):
         sentence += f" Rows dropped: {dropped}."
+    if sample.effects:
+        sentence += f" Fixed effects: {dict(_design(sample))['Fixed effects']}."
     if sample.weights is not None:
         sentence += f" Sampling weights: {sample.weights_name or 'given'}."
     return sentence
@@ -290,7 +307,8 @@ def _methods(fits: Iterable[About], sample: Sample) -> list[str]:
     """Say how each method was fitted, merging the options of its estimands."""
     methods: dict[str, dict[str, dict[str, None]]] = {}
     for fit in fits:
-        for key, value in [*fit.options.items(), ("Std. errors", _errors(fit, sample))]:
+        errors = _errors(fit, replace(sample, jackknife=fit.sample.jackknife))
+        for key, value in [*fit.options.items(), ("Std. errors", errors)]:
             values = methods.setdefault(fit.method, {}).setdefault(key.lower(), {})
             values.update(dict.fromkeys(value.split(", ") if key == "Learner" else [value]))
     return [

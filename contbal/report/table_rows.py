@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from contbal._arguments import as_list
+from contbal._labels import Labels, relabel_effect
 from contbal.exceptions import OptionError, check_choice, did_you_mean
 from contbal.report import numbers
 from contbal.report.entries import Column
@@ -21,7 +22,7 @@ _LEVEL = re.compile(r"\[(?:T\.)?(.*?)\](?=:|$)")
 def _clusters(column: Column) -> object:
     if column.about is not None:
         clusters = column.about.sample.clusters
-        return clusters.count if clusters else None
+        return " × ".join(f"{way.count:,}" for way in clusters.ways) if clusters else None
     return getattr(column.result, "n_groups", None) if _cov_type(column) == "cluster" else None
 
 
@@ -115,6 +116,23 @@ def statistic_rows(columns: Sequence[Column], stats: Any) -> list[list[str]]:
         label, read = _STATISTICS[check_choice(key, _STATISTICS, "statistic")]
         cells = [_cell(read(column)) for column in columns]
         rows += [[label, *cells]] * any(cells)
+    return rows
+
+
+def effect_rows(columns: Sequence[Column], labels: Labels) -> list[list[str]]:
+    """Return a row for each absorbed effect. Another package's model may hold it as dummies."""
+    absorbed = [() if of.about is None else of.about.sample.effect_names for of in columns]
+    rows = []
+    for name in dict.fromkeys(name for names in absorbed for name in names):
+        dummies = ":".join(f"C({part})" for part in name.split(":"))
+        cells = []
+        for column, names in zip(columns, absorbed, strict=True):
+            about = column.about
+            terms = column.estimates.table.index if about is None else about.sample.control_terms
+            held = name in names or any(_LEVEL.sub("", term) == dummies for term in terms)
+            # A model that we can't see into may have absorbed the effect itself.
+            cells.append(_cell(held) if held or about is not None else "")
+        rows.append([f"{relabel_effect(name, labels)} fixed effects", *cells])
     return rows
 
 

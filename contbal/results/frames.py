@@ -91,7 +91,7 @@ def dose_weights(
 
     if by is None:
         return frame(weighting.of_rows(sample, alpha))
-    groups = weighting.read_groups(source.with_data(data), by, caller_namespace())
+    groups = weighting.read_groups(sample, source.with_data(data), by, caller_namespace())
     tables = {label: frame(of) for label, of in weighting.of_groups(sample, alpha, groups).items()}
     return pd.concat(tables, names=[groups.name, sample.treatment_name])
 

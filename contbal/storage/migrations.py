@@ -5,14 +5,15 @@ from typing import Any
 
 
 def _from_version_1(manifest: dict[str, Any]) -> None:
-    """Add the cautions and the shifts, all empty, and say which family each estimand is of."""
-    manifest["sample"]["cautions"] = []
+    """Add the new keys, all empty, and say which family each estimand is of."""
+    manifest["sample"] |= dict.fromkeys(("crossed_clusters", "crossed_name", "effects"))
+    manifest["sample"] |= {"cautions": [], "effect_names": []}
     result = manifest["result"]
     for fit in result["fits"].values() if result["kind"] == "comparison" else [result]:
         if fit["kind"] in ("wade", "overlap"):
             by_arm = "outcome_mean" not in fit["settings"]["learners"]
             family = "dose" if fit["kind"] == "wade" else "by arm" if by_arm else "two arms"
-            fit.update(kind="cross_fit", family=family, cautions=[])
+            fit.update(kind="cross_fit", family=family, cautions=[], jackknife=False)
             fit["second_stage"] = fit["confounding_left"] = None
 
 

@@ -9,6 +9,7 @@ drop or redefine a key, or a name within `predictions` or `diagnostic_fits`:
 3. describe the change in docs/how-to/saving.md.
 """
 
+from dataclasses import replace
 from typing import Any
 
 from contbal.checks.scan import Scan
@@ -79,6 +80,10 @@ SAMPLE = Record(
         "weights_name": ("weights_name", Nullable(TEXT)),
         "clusters": ("cluster_codes", Nullable(Array("integers", "n"))),
         "cluster_name": ("cluster_name", Nullable(TEXT)),
+        "crossed_clusters": ("crossed_codes", Nullable(Array("integers", "n"))),
+        "crossed_name": ("crossed_name", Nullable(TEXT)),
+        "effects": ("effect_codes", Nullable(Array("integers", "e", "n"))),
+        "effect_names": ("effect_names", ListOf(TEXT)),
         "rows_used": ("rows", Array("integers", "n")),
         "rows_given": ("n_given", INTEGER),
         "dropped": ("dropped", ListOf(Pair(TEXT, INTEGER))),
@@ -164,6 +169,8 @@ def _gps_fits(name: str, count: str | int) -> Record:
 
 def _cross_fit(**values: Any) -> CrossFit:
     family = values.pop("estimand.family")
+    if values.pop("sample.jackknife"):
+        values["sample"] = replace(values["sample"], jackknife=True)
     name = Choice(FAMILIES[family]).read(values["name"], Context(), "result.estimand")
     return CrossFit(estimand=FAMILIES[family][name], **values)
 
@@ -179,6 +186,7 @@ _CROSS_FIT = Record(
     {
         **_ESTIMATED,
         "family": ("estimand.family", Choice(FAMILIES)),
+        "jackknife": ("sample.jackknife", BOOLEAN),
         "splits": ("nuisances", ListOf(_SPLIT)),
         **_same_names(
             settings=_SETTINGS,
