@@ -101,7 +101,7 @@ class Clusters:
         chosen = self.of_rows[rows]
         return Clusters(len(chosen), np.unique(chosen, return_inverse=True)[1] if self else None)
 
-    def lie_within(self, labels: Ints) -> bool:
+    def lie_within(self, labels: Ints | Floats) -> bool:
         """Tell whether all the rows of each unit share one label."""
         of_unit = np.empty(self.count, dtype=labels.dtype)
         of_unit[self.of_rows] = labels

@@ -20,10 +20,13 @@ from contbal.learners.selection import Residuals, search_rows, select_basis
 from contbal.learners.terms import Curve, Linear
 from contbal.nuisance.fold_fit import Plan
 from contbal.nuisance.values import Arms, Nuisance, arm_column, own_arm
+from contbal.weighted import effective_size
 
 # A correction to a dose's mean is damped where its variance exceeds this share of the dose's.
 _MOST_UNCERTAINTY = 1.0
 _COSINES_PER_FOURTH_ROOT = 2
+# With more effective clusters, or fewer to each control that is constant in them, the folds do well.
+_FEW_CLUSTERS, _CLUSTERS_PER_CONTROL = 200, 5
 # Beyond this factor, squared residuals differ from their variances by more than chance.
 _MOST_RELEVELLING = 1.25
 
@@ -68,6 +71,7 @@ class SecondStage:
         # Under fixed effects e holds a row's own dose, so it is no function of the controls.
         by_mean = [] if sample.effects else [replace(Axis.of_values(e), pairs=False)]
         basis = self._select(residuals, weights, seed, by_mean)
+        basis = self._for_few_clusters(nuisance, v, base, weights, seed) | basis
         new: dict[str, Floats] = {}
         if basis:
             new = self._projected_dose(nuisance, basis, residuals, weights, base, slope is not None)
@@ -91,6 +95,31 @@ class SecondStage:
             new |= self._rescaled_variances(nuisance, ["variance"], gain)
         return _refined(nuisance, new, basis)
 
+    def _for_few_clusters(
+        self, nuisance: Nuisance, v: Floats, effect: Floats | float, weights: Floats, seed: int
+    ) -> Basis:
+        """Return both means' own terms, if the dose varies mostly between a few clusters.
+
+        Each fold then learns the others' shocks, an error that no standard error sees. Least
+        squares on the whole sample replaces it by one that is known.
+        """
+        sample, clusters = self.sample, self.sample.clusters
+        if self.plan is None or not clusters:
+            return {}
+        shared = np.sum(clusters.sums(weights * v) ** 2) > 2 * np.sum((weights * v) ** 2)
+        if not shared or effective_size(clusters.sums(weights)) > _FEW_CLUSTERS:
+            return {}
+        by_cluster = sum(map(clusters.lie_within, sample.controls.T))
+        if by_cluster * _CLUSTERS_PER_CONTROL > clusters.count:
+            return {}
+        targets = sample.treatment, sample.outcome - effect * sample.treatment
+        of_dose, of_outcome = (
+            Terms.chosen_for(self.plan.controls, target, weights, clusters, self._rows(seed))
+            for target in targets
+        )
+        terms = replace(of_dose, terms=list(dict.fromkeys([*of_dose.terms, *of_outcome.terms])))
+        return {terms: terms.size} if terms.size else {}
+
     def _projected_dose(
         self,
         nuisance: Nuisance,
@@ -103,7 +132,13 @@ class SecondStage:
         sample, v = self.sample, residuals.first[0]
         coefficient = partial(_coefficient, weights=weights)
         noise = [sample.outcome - nuisance["response"]] if "response" in nuisance else []
-        left = self._project(basis, np.vstack([*residuals, *noise]), weights)
+        net = nuisance["outcome_mean"] - base * nuisance["treatment_mean"]
+        refits = [net - net.mean()] if any(isinstance(family, Terms) for family in basis) else []
+        left = self._project(basis, np.vstack([*residuals, *noise, *refits]), weights)
+        if refits:
+            share = _undone(left.residuals[1:2], left.residuals[-1:], weights)
+            for of in left.residuals, left.rescaled:
+                of[1] += share * of[-1]
         undone = _undone(left.residuals[:1], left.residuals[2:3], weights)
         # Rows of little weight hardly hold the fit in place. The noise that it would add to their
         # doses leaves the estimate alone, but would blur the slopes of subgroups made of them.
@@ -112,11 +147,17 @@ class SecondStage:
             v + trust * (of[0] + undone * of[2] - v) for of in (left.residuals, left.rescaled)
         )
         change = coefficient(left.rescaled[1], new_v)
-        r = left.rescaled[1] - change * new_v
-        # Fitting k functions costs k degrees of freedom, which rescaled residuals no longer show.
+        r, plain_r = left.rescaled[1] - change * new_v, left.residuals[1] - change * plain_v
+        # Fitting k functions costs k degrees of freedom, which no residuals show in full.
         # Stretching r leaves the estimate as it is, and widens its standard error to match.
-        plain = plain_v * (left.residuals[1] - change * plain_v)
-        stretch = (self._spread(weights * new_v * r) / self._spread(weights * plain)) ** 0.5
+        stretch = self._spread(weights * new_v * r) / self._spread(weights * plain_v * plain_r)
+        if sample.clusters:
+            # Rescaling would give the largest clusters still more weight. Plain residuals with
+            # the whole stretch stand for leaving each cluster out of the projection.
+            new_v, change = plain_v, coefficient(left.residuals[1], plain_v)
+            r = left.residuals[1] - change * plain_v
+        else:
+            stretch **= 0.5
         new = {
             "treatment_mean": sample.treatment - new_v,
             "outcome_mean": sample.outcome - (base + change) * new_v - stretch * r,
