@@ -34,9 +34,11 @@ from contbal.models.gps import GPS
 from contbal.models.overlap import Overlap
 from contbal.models.wade import WADE
 from contbal.results.comparison import Comparison
+from contbal.results.curve import DoseResponse
 from contbal.results.gps import GPSResults
 from contbal.results.overlap import OverlapResults
 from contbal.results.own_weights import WeightsCheck
+from contbal.results.ranges import DoseRanges
 from contbal.results.sensitivity import SensitivityResults
 from contbal.results.subgroups import GroupEffects, Projection
 from contbal.results.wade import WADEResults
@@ -74,6 +76,8 @@ __all__ = [
     "DataError",
     "DataWarning",
     "DenominatorWarning",
+    "DoseRanges",
+    "DoseResponse",
     "EstimationError",
     "FileError",
     "FormulaError",

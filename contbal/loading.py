@@ -1,24 +1,25 @@
 """Open a saved result."""
 
 import os
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+from contbal.curves.fit import Curve
+from contbal.curves.ranges import Ranges
 from contbal.diagnostics.comparison import Compared
 from contbal.diagnostics.own_weights import Evaluation
 from contbal.diagnostics.sensitivity import Sensitivity
 from contbal.diagnostics.subgroups import Heterogeneity
 from contbal.gps_model.fit import GPSFit
 from contbal.results.comparison import Comparison
+from contbal.results.curve import DoseResponse
 from contbal.results.gps import GPSResults
 from contbal.results.overlap import OverlapResults
 from contbal.results.own_weights import WeightsCheck
+from contbal.results.ranges import DoseRanges
 from contbal.results.sensitivity import SensitivityResults
 from contbal.results.specification import Specification
 from contbal.results.subgroups import GroupEffects, Projection
 from contbal.results.wade import WADEResults
-
-if TYPE_CHECKING:
-    pass
 
 
 def load(path: "str | os.PathLike[str]") -> Any:
@@ -32,7 +33,7 @@ def load(path: "str | os.PathLike[str]") -> Any:
 
     Returns
     -------
-    WADEResults, GPSResults, OverlapResults or Comparison
+    the kind of result that was saved
         It has the same summary and diagnostics, without fitting again. Of the data it holds the
         model's own columns; methods that read others take them as ``data=``.
 
@@ -65,6 +66,10 @@ def _result(model: Specification, fit: Any) -> Any:
     match fit:
         case Compared():
             return Comparison(model=model, _fit=fit)
+        case Curve():
+            return DoseResponse(_model=model, _fit=fit)
+        case Ranges():
+            return DoseRanges(_model=model, _fit=fit)
         case Evaluation():
             return WeightsCheck(model=model, _fit=fit)
         case GPSFit():

@@ -7,6 +7,7 @@ import numpy as np
 
 from contbal import inference
 from contbal._parallel import one_blas_thread, run_here
+from contbal._typing import Floats
 from contbal.estimands import Estimand
 from contbal.formula.sample import Sample
 from contbal.inference import Shift
@@ -17,6 +18,7 @@ from contbal.nuisance.choice import AUTO
 from contbal.nuisance.crossfit import Split, crossfit
 from contbal.nuisance.fold_fit import Plan
 from contbal.nuisance.neighbours import STEP, Neighbours
+from contbal.nuisance.pure_noise import refine_noise
 from contbal.nuisance.second_stage import Refined, SecondStage
 from contbal.nuisance.values import Nuisance, nuisance_of
 
@@ -47,6 +49,12 @@ def refine(
     functions = int(np.median([split.functions for split in refined]))
     after = [split.nuisance for split in refined]
     return refined, _shift(stage.sample, estimand, nuisances, after, functions)
+
+
+def project_once(stage: SecondStage, nuisance: Nuisance, seed: int, precision: Floats) -> Refined:
+    """Take one pair of means through the second stage, under some weights."""
+    with one_blas_thread():
+        return stage.of_dose(nuisance, seed, precision, None)
 
 
 def confounding_left(sample: Sample, estimand: Estimand, nuisance: Nuisance, seed: int) -> Shift:
@@ -100,7 +108,11 @@ def response_misfit(
 
 def _refine_split(shared: tuple[SecondStage, Estimand], task: tuple[Nuisance, int]) -> Refined:
     stage, estimand = shared
-    return estimand.refine(stage, *task)
+    (nuisance, seed), plan = task, stage.plan
+    refined = estimand.refine(stage, nuisance, seed)
+    if plan is not None and "response" in nuisance:
+        return refine_noise(stage, plan.dose_and_controls, nuisance, refined, seed)
+    return refined
 
 
 def _shift(

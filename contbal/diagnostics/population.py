@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from contbal import weighted
-from contbal._typing import Floats
+from contbal._typing import Floats, Ints
 from contbal.diagnostics.regressions import diagnostic_fit, raw_weights, stratum_weights
 from contbal.fitting import CrossFit, Estimated
 from contbal.formula.sample import Sample
@@ -34,6 +34,21 @@ def describe(fits: Sequence[Estimated], values: Floats) -> Floats:
     ones = np.ones(len(weights))
     targets = (column(stratum_weights(fit), raw_weights(fit)) for fit in fits)
     return np.column_stack([column(ones, ones), *targets])
+
+
+def describe_parts(
+    sample: Sample, fits: Sequence[Estimated], parts: Sequence[Ints], values: Floats
+) -> Floats:
+    """Do as `describe` does, for fits to `parts` of the rows that together make up the sample."""
+    weights = sample.row_weights
+    described = [describe([fit], values[rows]) for fit, rows in zip(fits, parts, strict=True)]
+    variance = np.average(
+        [of[-1, 0] for of in described], weights=[weights[rows].sum() for rows in parts]
+    )
+    totals = [weighted.effective_size(weights), top_share(np.ones(sample.n), weights), variance]
+    return np.column_stack(
+        [[*weighted.means(values, weights), *totals], *(of[:, 1] for of in described)]
+    )
 
 
 def shifts(sample: Sample, described: Floats, values: Floats) -> Floats:

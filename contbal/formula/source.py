@@ -110,6 +110,12 @@ class Source:
         """All the columns that the model uses."""
         return tuple(dict.fromkeys(name for role in _ROLES for name in getattr(self, role)))
 
+    def among(self, rows: Ints) -> "Source":
+        """Return the source of some of the rows used."""
+        return replace(
+            self, frame=self.frame.take(rows), rows=replace(self.rows, used=self.rows.used[rows])
+        )
+
     def align(self, values: Any, what: str) -> np.ndarray:
         """Return a new array for the rows used, from values for those or for all the caller's.
 

@@ -231,6 +231,18 @@ class Terms:
         return np.vstack([term.values(seen, slice(None)) for term in self.terms])[:count]
 
 
+@dataclass(frozen=True, eq=False)
+class Sloped:
+    """Another family's functions times the dose."""
+
+    family: "Family | Terms | Sloped"
+    dose: Floats
+
+    def values(self, count: int, rows: Ints) -> Floats:
+        """Return the first `count` functions on some rows, as (count, rows)."""
+        return self.family.values(count, rows) * self.dose[rows]
+
+
 def look_up(inputs: Sequence[tuple[Ints, Floats]], rows: Ints | slice) -> Floats:
     """Return the inputs' values on some rows, as (p, rows)."""
     return np.array([table[bins[rows]] for bins, table in inputs])
@@ -240,7 +252,7 @@ def look_up(inputs: Sequence[tuple[Ints, Floats]], rows: Ints | slice) -> Floats
 Learned = Kernel | Regimes
 Family = Surface | Learned
 # Each family in use, with how many of its functions.
-Basis = dict[Family | Terms, int]
+Basis = dict[Family | Terms | Sloped, int]
 
 
 def evaluate(basis: Basis, rows: Ints, root_weights: Floats) -> Floats:

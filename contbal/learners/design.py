@@ -34,7 +34,8 @@ class Design:
         self._tame = task.kind == "variance"
         self.terms: list[tuple[Term, slice]] = []
         if features.whole.wide:
-            scores, shape = features.whole.once("components", lambda: _components(features.whole))
+            controls = features.whole.without_leading
+            scores, shape = controls.once("components", lambda: _components(controls))
             self._base = features.take(scores)
         else:
             self._base, shape = features.z, np.ones(features.whole.p)

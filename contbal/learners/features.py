@@ -85,6 +85,11 @@ class Features(_Cache):
         """Return these predictors with another in front, sharing the work done on them."""
         return Features(self._matrix, leading, self)
 
+    @property
+    def without_leading(self) -> "Features":
+        """The predictors that `after` was called on, or else these."""
+        return self._rest or self
+
     def is_leading(self, column: int) -> bool:
         """Tell whether a column is the one that `after` put in front."""
         return column == 0 and self._leading is not None
@@ -121,6 +126,44 @@ class Features(_Cache):
         return np.array([column.bins.take(rows) for column in self.columns]).reshape(-1, len(rows))
 
 
+class AtDoses(Features):
+    """Predictors that the dose leads, followed by a copy of every row at each donor's dose.
+
+    No copy is made until its rows are asked for.
+    """
+
+    def __init__(self, features: Features, donors: Ints) -> None:
+        super().__init__(features._matrix, features._leading, features._rest)
+        self._features, self._donors = features, donors
+
+    @property
+    def columns(self) -> list[Column]:
+        """The prepared predictors."""
+        return self._features.columns
+
+    def of(self, rows: Ints) -> Ints:
+        """Return the positions of some rows' copies, donor by donor."""
+        return (self.n * np.arange(1, len(self._donors) + 1)[:, None] + rows).ravel()
+
+    def raw(self, rows: Ints) -> Floats:
+        """Return some rows as the user gave them."""
+        return self._copied(lambda of: self._features.raw(of).T, rows).T
+
+    def z(self, rows: Ints) -> Floats:
+        """Return some rows of the standardised predictors, as (p, len(rows))."""
+        return self._copied(self._features.z, rows)
+
+    def bins(self, rows: Ints) -> Ints:
+        """Return some rows of the binned predictors, as (p, len(rows))."""
+        return self._copied(self._features.bins, rows)
+
+    def _copied(self, read: Callable[[Ints], np.ndarray], rows: Ints) -> np.ndarray:
+        copy, row = np.divmod(rows, self.n)
+        values = read(row)
+        values[0, copy > 0] = read(self._donors)[0, copy[copy > 0] - 1]
+        return values
+
+
 class FoldFeatures(_Cache):
     """The predictors as one fold sees them."""
 
@@ -142,4 +185,4 @@ class FoldFeatures(_Cache):
 
     def take(self, values: Floats) -> Floats:
         """Lay out a (k, n) array over all rows as `z`."""
-        return values.take(self._both, axis=1)
+        return values.take(self._both, axis=1, mode="wrap")

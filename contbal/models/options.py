@@ -26,6 +26,7 @@ FIT_OPTIONS = (
     "n_jobs",
     "progress",
 )
+CURVE_OPTIONS = ("bandwidth", "learner", "folds", "repeats", "rng", "n_jobs", "progress")
 _PAPER_TABLE = ("gps", "homoskedastic", "within", "covariate", "general")
 
 

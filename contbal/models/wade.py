@@ -14,9 +14,12 @@ from contbal.gps_model.checks import has_density
 from contbal.gps_model.fit import fit_gps
 from contbal.models import options, pipeline
 from contbal.models.base import Model
+from contbal.models.by_dose import fit_dose_response, fit_ranges
 from contbal.models.own_weight import read_weight
 from contbal.results.comparison import Comparison
+from contbal.results.curve import DoseResponse
 from contbal.results.own_weights import WeightsCheck
+from contbal.results.ranges import DoseRanges
 from contbal.results.wade import WADEResults
 
 
@@ -266,6 +269,105 @@ class WADE(Model):
             raise EstimationError(" ".join(failures.values()))
         give_warnings(found)
         return Compared(fits, failures)
+
+    def by_dose(
+        self,
+        cuts: Any,
+        estimand: str = "homoskedastic",
+        *,
+        learner: Any = "auto",
+        folds: Any = 5,
+        repeats: int | str = "auto",
+        rng: Seed = 0,
+        variance_floor: float | None = None,
+        nuisance: Any = None,
+        jackknife: bool | None = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+        **misspelt: Any,
+    ) -> DoseRanges:
+        """Estimate an average slope within each range of the dose.
+
+        Each is `fit` on the rows of one range. It needs no density, so the dose may have a mass
+        point, gaps or few values.
+
+        Parameters
+        ----------
+        cuts : int or list of float
+            A number of groups of about equal size, or the doses at which to cut. A dose on a cut
+            belongs to the lower range.
+        estimand, learner, folds, repeats, rng, variance_floor, jackknife, n_jobs, progress
+            As in `fit`.
+        nuisance : DataFrame, optional
+            As in `fit`, but each row's predictions must come from a model of its own range.
+
+        Returns
+        -------
+        DoseRanges
+
+        Examples
+        --------
+        >>> import contbal as cb
+        >>> data = cb.simulate.design("homoskedastic").draw(600)
+        >>> list(cb.wade("y ~ d | .", data).by_dose([0.5], repeats=1).params.index)
+        ['d: [..., 0.5]', 'd: (0.5, ...]']
+        """
+        options.refuse_unknown(misspelt, ("estimand", *options.FIT_OPTIONS))
+        check_choice(estimand, ESTIMANDS, "estimand")
+        seed = options.read_seed(rng)
+        given = options.FitOptions(
+            learner, folds, repeats, seed, variance_floor, nuisance, n_jobs, progress, jackknife
+        )
+        return DoseRanges(
+            _model=self, _fit=fit_ranges(self._sample, self._source, cuts, estimand, given)
+        )
+
+    def dose_response(
+        self,
+        doses: Any = None,
+        *,
+        bandwidth: float | None = None,
+        learner: Any = "auto",
+        folds: Any = 5,
+        repeats: int | str = "auto",
+        rng: Seed = 0,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+        **misspelt: Any,
+    ) -> DoseResponse:
+        """Estimate the mean outcome if everyone had the same dose, by a doubly robust smoother.
+
+        Every kind of unit must have some chance of each dose. A dose where that fails is left
+        blank, with the reason. `by_dose` asks less of the data.
+
+        Parameters
+        ----------
+        doses : float or list of float, optional
+            By default, 25 steps from the dose's 5th to its 95th percentile, and any mass points.
+        bandwidth : float, optional
+            How far from a dose the rows still count, in its units. By default it is chosen from
+            the data, and widens along the tail of a skewed dose.
+        learner : str, estimator or dict, default "auto"
+            As in `fit`. The nuisances are "response", "treatment_mean" and "treatment_variance".
+        folds, repeats, rng, n_jobs, progress
+            As in `fit`. The predictions of repeated splits are averaged.
+
+        Returns
+        -------
+        DoseResponse
+
+        Examples
+        --------
+        >>> import contbal as cb
+        >>> data = cb.simulate.design("homoskedastic").draw(1000)
+        >>> cb.wade("y ~ d | .", data).dose_response(repeats=1).simultaneous_conf_int().shape
+        (25, 2)
+        """
+        options.refuse_unknown(misspelt, options.CURVE_OPTIONS)
+        seed = options.read_seed(rng)
+        given = options.FitOptions(learner, folds, repeats, seed, None, None, n_jobs, progress)
+        curve = fit_dose_response(self._sample, self._source, doses, bandwidth, given)
+        return DoseResponse(_model=self, _fit=curve)
 
     def evaluate_weights(self, alpha: Any, **fit_options: Any) -> WeightsCheck:
         """Check a balancing weight of your own, and set it beside the optimal ones.

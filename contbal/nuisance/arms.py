@@ -1,6 +1,5 @@
 """The nuisance regressions for a treatment with several arms."""
 
-from copy import copy
 from dataclasses import replace
 from functools import cached_property, partial
 from itertools import combinations
@@ -9,9 +8,9 @@ from typing import Any
 import numpy as np
 from scipy.special import logit, softmax
 
-from contbal._typing import Bools, Floats
+from contbal._typing import Floats
 from contbal.exceptions import EstimationError
-from contbal.learners.features import Features, FoldFeatures, Rows
+from contbal.learners.features import Features, FoldFeatures
 from contbal.learners.task import Fit
 from contbal.nuisance import noise
 from contbal.nuisance.calibration import calibrated
@@ -62,7 +61,7 @@ class ArmRegressions(FoldFit):
         by_size = np.lexsort((first, -self._counts)).tolist()
         rivals = by_size[:_MOST_RIVALS]
         pairs = {
-            (j, k): self._among(
+            (j, k): self.regress_among(
                 self._inside[j] | self._inside[k],
                 "treatment_mean",
                 self._inside[k].astype(float),
@@ -87,7 +86,8 @@ class ArmRegressions(FoldFit):
         """Fit μ_j: Y on X among the rows of each arm."""
         if not self.plan.methods["response"].pilot:
             return [
-                self._among(rows, "response", self.outcome, as_given=True) for rows in self._inside
+                self.regress_among(rows, "response", self.outcome, as_given=True)
+                for rows in self._inside
             ]
         whole = self._response_and_scale[0] if self._is_reweighted else self._response(None)[0]
         return self._by_arm(whole)
@@ -111,7 +111,9 @@ class ArmRegressions(FoldFit):
 
             fits = self._by_arm(noise.variance_from(scale, r, regress))
         else:
-            fits = [self._among(rows, "variance", r**2, kind="variance") for rows in self._inside]
+            fits = [
+                self.regress_among(rows, "variance", r**2, kind="variance") for rows in self._inside
+            ]
         if method.calibrated:
             pairs = zip(fits, self._inside, strict=True)
             fits = [calibrated(fit, r**2, self.weights, rows) for fit, rows in pairs]
@@ -149,7 +151,7 @@ class ArmRegressions(FoldFit):
         jointly = self.regress("response", net, features=self._arm_and_controls, **options)
         fits = []
         for rows, pilot, joint in zip(self._inside, pilots, self._by_arm(jointly), strict=True):
-            alone = self._among(rows, "response", net, **options)
+            alone = self.regress_among(rows, "response", net, **options)
             judged = rows * weights / self._weights
             fits.append(self.improved(joint, alone, net, judged).rescaled(pilot, 1.0))
         train = own_arm(np.column_stack([fit.train for fit in fits]), self._arm)
@@ -171,47 +173,6 @@ class ArmRegressions(FoldFit):
         """Split a fit that is laid out as `_arm_and_controls`."""
         parts = np.split(fit.test, len(self._arms))
         return [Fit(part, lambda: fit.train, fit.members) for part in parts]
-
-    def _among(
-        self,
-        chosen: Bools,
-        nuisance: str,
-        target: Floats,
-        *,
-        weights: Floats | None = None,
-        as_given: bool = False,
-        **options: Any,
-    ) -> Fit:
-        """Regress on the chosen training rows alone, and predict the others like test rows.
-
-        With `as_given`, the target is a variable of the data, which may have just two values.
-        """
-        rows, n_test = self.rows, len(self.rows.test)
-        sizes = [size for part in rows.inner if (size := int(chosen[part].sum()))]
-        ends = np.cumsum(sizes).tolist()
-        part = copy(self)
-        part.weights = None if self.weights is None else self.weights[chosen]
-        subset = Rows(
-            train=rows.train[chosen],
-            test=np.append(rows.test, rows.train[~chosen]),
-            inner=tuple(slice(end - size, end) for size, end in zip(sizes, ends, strict=True)),
-            clusters=rows.clusters.among(chosen),
-        )
-        regress = part.regress_variable if as_given and self.is_binary(target) else part.regress
-        fit = regress(
-            nuisance,
-            target[chosen],
-            features=FoldFeatures(self.plan.controls, subset),
-            weights=None if weights is None else weights[chosen],
-            **options,
-        )
-
-        def out_of_sample() -> Floats:
-            values = np.empty(len(chosen))
-            values[chosen], values[~chosen] = fit.train, fit.test[n_test:]
-            return values
-
-        return Fit(fit.test[:n_test], out_of_sample, fit.members)
 
     def _on_training_rows(self, nuisance: str) -> Floats:
         return np.column_stack([self[arm_column(nuisance, arm)].train for arm in self._arms])

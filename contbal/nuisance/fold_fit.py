@@ -2,6 +2,7 @@
 
 import zlib
 from collections.abc import Mapping
+from copy import copy
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,7 +12,7 @@ from contbal._parallel import stop_if_abandoned
 from contbal._typing import Bools, Floats
 from contbal.exceptions import EstimationError, LearnerError
 from contbal.formula.sample import Sample
-from contbal.learners.features import Features, FoldFeatures
+from contbal.learners.features import Features, FoldFeatures, Rows
 from contbal.learners.stack import t_statistic
 from contbal.learners.task import Fit, Kind, Task
 from contbal.nuisance.choice import AUTO, Method
@@ -184,6 +185,47 @@ class FoldFit:
         low, high = float(target.min()), float(target.max())
         fit = self.regress(nuisance, (target > low) * 1.0, kind="probability", **options)
         return fit.rescaled(low, high - low)
+
+    def regress_among(
+        self,
+        chosen: Bools,
+        nuisance: str,
+        target: Floats,
+        *,
+        weights: Floats | None = None,
+        as_given: bool = False,
+        **options: Any,
+    ) -> Fit:
+        """Regress on the chosen training rows alone, and predict the others like test rows.
+
+        With `as_given`, the target is a variable of the data, which may have just two values.
+        """
+        rows, n_test = self.rows, len(self.rows.test)
+        sizes = [size for part in rows.inner if (size := int(chosen[part].sum()))]
+        ends = np.cumsum(sizes).tolist()
+        part = copy(self)
+        part.weights = None if self.weights is None else self.weights[chosen]
+        subset = Rows(
+            train=rows.train[chosen],
+            test=np.append(rows.test, rows.train[~chosen]),
+            inner=tuple(slice(end - size, end) for size, end in zip(sizes, ends, strict=True)),
+            clusters=rows.clusters.among(chosen),
+        )
+        regress = part.regress_variable if as_given and self.is_binary(target) else part.regress
+        fit = regress(
+            nuisance,
+            target[chosen],
+            features=FoldFeatures(self.plan.controls, subset),
+            weights=None if weights is None else weights[chosen],
+            **options,
+        )
+
+        def out_of_sample() -> Floats:
+            values = np.empty(len(chosen))
+            values[chosen], values[~chosen] = fit.train, fit.test[n_test:]
+            return values
+
+        return Fit(fit.test[:n_test], out_of_sample, fit.members)
 
     def improved(
         self, fit: Fit, rival: Fit, target: Floats, weights: Floats, *, bar: float = 0

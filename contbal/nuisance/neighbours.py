@@ -55,4 +55,4 @@ class Neighbours:
 
 def _corrected(nuisance: Nuisance, corrections: dict[str, Floats]) -> Refined:
     new = {name: nuisance[name] + STEP * by for name, by in corrections.items()}
-    return Refined(replace(nuisance, predictions={**nuisance.predictions, **new}), 1)
+    return Refined(replace(nuisance, predictions={**nuisance.predictions, **new}), {})

@@ -13,29 +13,30 @@ import numpy as np
 
 from contbal._typing import Floats, Ints
 from contbal.formula.sample import Sample
-from contbal.learners.basis import Axis, Basis, Surface, Terms
+from contbal.learners.basis import Axis, Basis, Terms
 from contbal.learners.dictionary import Dictionary
 from contbal.learners.projection import Projection, project, share_undone
 from contbal.learners.selection import Residuals, search_rows, select_basis
-from contbal.learners.terms import Curve, Linear
 from contbal.nuisance.fold_fit import Plan
 from contbal.nuisance.values import Arms, Nuisance, arm_column, own_arm
 from contbal.weighted import effective_size
 
 # A correction to a dose's mean is damped where its variance exceeds this share of the dose's.
 _MOST_UNCERTAINTY = 1.0
-_COSINES_PER_FOURTH_ROOT = 2
-# With more effective clusters, or fewer to each control that is constant in them, the folds do well.
+# More effective clusters need no refit. Fewer to each control that is constant in them allow none.
 _FEW_CLUSTERS, _CLUSTERS_PER_CONTROL = 200, 5
-# Beyond this factor, squared residuals differ from their variances by more than chance.
-_MOST_RELEVELLING = 1.25
 
 
 class Refined(NamedTuple):
-    """One split's predictions after the second stage, with the size of its basis."""
+    """One split's predictions after the second stage, with its basis."""
 
     nuisance: Nuisance
-    functions: int
+    basis: Basis
+
+    @property
+    def functions(self) -> int:
+        """The size of the basis."""
+        return sum(self.basis.values())
 
 
 class Stage(Protocol):
@@ -52,7 +53,7 @@ class Stage(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class SecondStage:
-    """The projection of one split's residuals. With the `plan` of a fit, μ is refitted too."""
+    """The projection of one split's residuals. Without a fit's `plan`, it only checks them."""
 
     sample: Sample
     dictionary: Dictionary
@@ -70,7 +71,7 @@ class SecondStage:
         residuals = residuals._replace(fitted=sample.within(residuals.fitted, precision))
         # Under fixed effects e holds a row's own dose, so it is no function of the controls.
         by_mean = [] if sample.effects else [replace(Axis.of_values(e), pairs=False)]
-        basis = self._select(residuals, weights, seed, by_mean)
+        basis = self.select(residuals, weights, seed, by_mean)
         basis = self._for_few_clusters(nuisance, v, base, weights, seed) | basis
         new: dict[str, Floats] = {}
         if basis:
@@ -80,19 +81,11 @@ class SecondStage:
             for name, of in ("treatment_mean", sample.treatment), ("outcome_mean", sample.outcome):
                 new[name] = of - sample.within(of - new[name], precision)
         if "response" in nuisance:
-            noise = sample.outcome - nuisance["response"]
-            if (r := self._pure_noise(noise, v, base, weights, basis, seed)) is not None:
-                new["response"] = sample.outcome - r
-            r = sample.outcome - new.get("response", nuisance["response"])
-            gain = _gain(noise, r, weights)
-            if self.plan is not None:
-                # Chance in the variances' common level moves ΣB and the standard error, but hardly
-                # the estimate. No target depends on that level, so the whole sample may set it.
-                v = sample.treatment - new.get("treatment_mean", nuisance["treatment_mean"])
-                shares = weights * v**2 * ~nuisance.floored.get("variance", np.False_)
-                level = shares @ (r**2 / nuisance["variance"]) / (shares.sum() or np.inf) or gain
-                gain = float(np.clip(level, gain / _MOST_RELEVELLING, gain * _MOST_RELEVELLING))
-            new |= self._rescaled_variances(nuisance, ["variance"], gain)
+            before, after = (
+                sample.outcome - of["response"]
+                for of in (nuisance.predictions, {**nuisance.predictions, **new})
+            )
+            new |= self._rescaled_variances(nuisance, ["variance"], before, after, weights)
         return _refined(nuisance, new, basis)
 
     def _for_few_clusters(
@@ -114,7 +107,7 @@ class SecondStage:
             return {}
         targets = sample.treatment, sample.outcome - effect * sample.treatment
         of_dose, of_outcome = (
-            Terms.chosen_for(self.plan.controls, target, weights, clusters, self._rows(seed))
+            Terms.chosen_for(self.plan.controls, target, weights, clusters, self.rows(seed))
             for target in targets
         )
         terms = replace(of_dose, terms=list(dict.fromkeys([*of_dose.terms, *of_outcome.terms])))
@@ -130,16 +123,16 @@ class SecondStage:
         slope_varies: bool,
     ) -> dict[str, Floats]:
         sample, v = self.sample, residuals.first[0]
-        coefficient = partial(_coefficient, weights=weights)
+        coefficient = partial(coefficient_of, weights=weights)
         noise = [sample.outcome - nuisance["response"]] if "response" in nuisance else []
         net = nuisance["outcome_mean"] - base * nuisance["treatment_mean"]
         refits = [net - net.mean()] if any(isinstance(family, Terms) for family in basis) else []
-        left = self._project(basis, np.vstack([*residuals, *noise, *refits]), weights)
+        left = self.project(basis, np.vstack([*residuals, *noise, *refits]), weights)
         if refits:
-            share = _undone(left.residuals[1:2], left.residuals[-1:], weights)
+            share = undone_share(left.residuals[1:2], left.residuals[-1:], weights)
             for of in left.residuals, left.rescaled:
                 of[1] += share * of[-1]
-        undone = _undone(left.residuals[:1], left.residuals[2:3], weights)
+        undone = undone_share(left.residuals[:1], left.residuals[2:3], weights)
         # Rows of little weight hardly hold the fit in place. The noise that it would add to their
         # doses leaves the estimate alone, but would blur the slopes of subgroups made of them.
         trust = np.minimum(_MOST_UNCERTAINTY / (left.uncertainty + 1e-12), 1)
@@ -179,46 +172,19 @@ class SecondStage:
             new["response"] = sample.outcome - r
         return new
 
-    def _pure_noise(
-        self, r: Floats, v: Floats, effect: Floats | float, weights: Floats, basis: Basis, seed: int
-    ) -> Floats | None:
-        """Return residuals whose squares are free of μ's sampling error, if the slope varies.
-
-        A held-out square is σ² plus μ's squared error, which takes weight from the quiet rows.
-        Least squares on the whole sample has a known error, and rescaling removes it.
-        """
-        if self.plan is None:
-            return None
-        sample = self.sample
-        net = sample.outcome - effect * (sample.treatment - sample.treatment.mean())
-        net -= np.average(net, weights=weights)
-        terms = Terms.chosen_for(
-            self.plan.dose_and_controls, net, weights, sample.clusters, self._rows(seed), v
-        )
-        if not any(0 in term.columns and term != Linear(0) for term in terms.terms):
-            return None
-        basis = {terms: terms.size, **basis}
-        if any(isinstance(term, Curve) and term.column == 0 for term in terms.terms):
-            # A spline's knots follow the rows, but its errors cost most at the rare far doses.
-            by_dose = Surface((Axis.of_values(sample.treatment),))
-            basis[by_dose] = min(int(_COSINES_PER_FOURTH_ROOT * sample.n**0.25), by_dose.size)
-        left = self._project(basis, np.array([r, net - r]), weights)
-        undone = _undone(left.residuals[:1], left.residuals[1:], weights)
-        return left.rescaled[0] + undone * left.rescaled[1]
-
     def of_arms(self, nuisance: Nuisance, seed: int) -> Refined:
         """Add to each arm's mean a tilted projection of its residual over its propensity."""
         sample, arms = self.sample, Arms.read(self.sample, nuisance)
         weights, means = sample.row_weights * arms.tilt, arms.means.T
         residuals = arm_residuals(sample, arms)
-        basis = self._select(residuals, weights, seed, [])
+        basis = self.select(residuals, weights, seed, [])
         if not basis:
-            return Refined(nuisance, 0)
-        left = self._project(basis, np.vstack([residuals.first, residuals.fitted]), weights)
+            return Refined(nuisance, basis)
+        left = self.project(basis, np.vstack([residuals.first, residuals.fitted]), weights)
         (errors, approximations), own = np.split(left.residuals, 2), np.split(left.own, 2)[0]
         # A unit's own outcome is left out of its correction.
         means = means + residuals.first - errors - own
-        means -= _undone(errors, approximations, weights)[:, None] * approximations
+        means -= undone_share(errors, approximations, weights)[:, None] * approximations
         new = {arm_column("response", arm): of for arm, of in zip(sample.arms, means, strict=True)}
         if arms.variances is not None:
             names = [arm_column("variance", arm) for arm in sample.arms]
@@ -226,14 +192,15 @@ class SecondStage:
                 sample.outcome - own_arm(m, sample.arm_codes) for m in (arms.means, means.T)
             )
             weights = weights / own_arm(arms.variances, sample.arm_codes)
-            new |= self._rescaled_variances(nuisance, names, _gain(before, after, weights))
+            new |= self._rescaled_variances(nuisance, names, before, after, weights)
         return _refined(nuisance, new, basis)
 
-    def _select(
+    def select(
         self, residuals: Residuals, weights: Floats, seed: int, further: list[Axis]
     ) -> Basis:
+        """Return the functions of the controls, or of `further` axes, that explain the residuals."""
         axes, learned = [*self.dictionary.axes, *further], self.dictionary.learned
-        rows = self._rows(seed)
+        rows = self.rows(seed)
         # On a small sample, threads would spend more time waiting than working.
         n_jobs = self.n_jobs if len(rows) < self.sample.n else 1
         return select_basis(
@@ -247,10 +214,12 @@ class SecondStage:
             n_jobs=n_jobs,
         )
 
-    def _rows(self, seed: int) -> Ints:
+    def rows(self, seed: int) -> Ints:
+        """Return the rows that a split's basis is chosen on."""
         return search_rows(self.sample.effects, np.random.default_rng([seed, 2]))
 
-    def _project(self, basis: Basis, targets: Floats, weights: Floats) -> Projection:
+    def project(self, basis: Basis, targets: Floats, weights: Floats) -> Projection:
+        """Regress (m, n) targets on the basis, on every row."""
         sample = self.sample
         absorb = sample.effects.absorber(weights) if sample.effects else None
         return project(basis, targets, weights, sample.clusters, absorb=absorb, n_jobs=self.n_jobs)
@@ -259,17 +228,17 @@ class SecondStage:
         return float(np.linalg.norm(self.sample.clusters.sums(scores))) or 1.0
 
     def _rescaled_variances(
-        self, nuisance: Nuisance, names: list[str], gain: float
+        self, nuisance: Nuisance, names: list[str], before: Floats, after: Floats, weights: Floats
     ) -> dict[str, Floats]:
+        """Scale the variances with the residuals, which held the first stage's errors as noise."""
+        gain = gain_of(before, after, weights)
+        return {name: self.scaled(nuisance, name, gain) for name in names}
+
+    def scaled(self, nuisance: Nuisance, name: str, factor: Floats | float) -> Floats:
+        """Return a variance times a factor. Rows on the floor stay, and none goes below it."""
         floor = None if self.plan is None else self.plan.variance_floor
-        return {
-            name: np.where(
-                nuisance.floored.get(name, False),
-                nuisance[name],
-                np.maximum(gain * nuisance[name], floor or 0),
-            )
-            for name in names
-        }
+        scaled = np.maximum(factor * nuisance[name], floor or 0)
+        return np.where(nuisance.floored.get(name, False), nuisance[name], scaled)
 
 
 def dose_residuals(
@@ -279,7 +248,7 @@ def dose_residuals(
     e = nuisance["treatment_mean"]
     v, u = sample.treatment - e, sample.outcome - nuisance["outcome_mean"]
     base = 0.0 if slope is None else slope
-    base = base + _coefficient(u - base * v, v, weights)
+    base = base + coefficient_of(u - base * v, v, weights)
     return Residuals(v[None], (u - base * v)[None], e[None] - e.mean()), base
 
 
@@ -291,19 +260,21 @@ def arm_residuals(sample: Sample, arms: Arms) -> Residuals:
     return Residuals(inverse * (sample.outcome - means), inverse - 1, centred)
 
 
-def _gain(before: Floats, after: Floats, weights: Floats) -> float:
+def gain_of(before: Floats, after: Floats, weights: Floats) -> float:
     """Return how far the variances fall with residuals that held the first stage's errors."""
     return float((weights @ after**2) / (weights @ before**2 or 1.0)) or 1.0
 
 
-def _coefficient(values: Floats, on: Floats, weights: Floats) -> float:
+def coefficient_of(values: Floats, on: Floats, weights: Floats) -> float:
+    """Return the slope of a regression through the origin."""
     return float((weights * on) @ values / ((weights * on) @ on or 1.0))
 
 
-def _undone(residuals: Floats, fitted: Floats, weights: Floats) -> Floats:
+def undone_share(residuals: Floats, fitted: Floats, weights: Floats) -> Floats:
+    """Return the share of each first-stage fit to give back, from what a basis leaves of it."""
     return share_undone((residuals * fitted) @ weights, fitted**2 @ weights)
 
 
 def _refined(nuisance: Nuisance, new: dict[str, Floats], basis: Basis) -> Refined:
     predictions = {**nuisance.predictions, **new}
-    return Refined(replace(nuisance, predictions=predictions), sum(basis.values()))
+    return Refined(replace(nuisance, predictions=predictions), basis)

@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from contbal._labels import relabel
+from contbal._labels import Labels, relabel, relabel_rows
 from contbal.diagnostics.population import SUMMARY_ROWS
 from contbal.exceptions import OptionError
 from contbal.report.arrange import mark_thousands
@@ -108,3 +108,16 @@ def beside_estimates(
         continues=True,
         thousands=True,
     )
+
+
+def side_by_side(
+    populations: pd.DataFrame, shifts: pd.DataFrame, labels: Labels
+) -> tuple[list[list[str]], list[list[str]], list[str]]:
+    """Return the rows of the means that shift most in any population, the totals, and any note."""
+    (means, totals), shifts = split(populations), split(shifts)[0]
+    chosen, notes = largest_shifts(shifts)
+    means = relabel_rows(means, labels)
+    rows = [
+        [means.index[i], *mean_cells(list(means.iloc[i]), list(shifts.iloc[i]))] for i in chosen
+    ]
+    return rows, total_rows(totals), list(notes)

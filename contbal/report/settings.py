@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from contbal.curves.fit import Curve
 from contbal.diagnostics import learners
 from contbal.effects import varies_within
-from contbal.fitting import CrossFit
+from contbal.fitting import CrossFit, Settings
 from contbal.gps_model.fit import GPSFit
 from contbal.report.entries import EQUAL_WEIGHTS, About
 from contbal.report.numbers import format_percent
@@ -13,12 +14,7 @@ from contbal.report.numbers import format_percent
 def about_cross_fit(fit: CrossFit, cov_type: str) -> About:
     """Describe a fit by debiased machine learning."""
     settings = fit.settings
-    options = {
-        "Learner": ", ".join(dict.fromkeys(settings.learners.values())),
-        "Folds": f"{settings.folds} (given)" if settings.own_folds else str(settings.folds),
-        "Repeats": str(settings.repeats),
-        "Seed": str(settings.seed),
-    }
+    options = _options(settings)
     if settings.variance_floor is not None:
         options["Variance floor"] = f"{settings.variance_floor:g}"
     elif (floored := learners.floored_variances(fit)) is not None:
@@ -35,6 +31,27 @@ def about_cross_fit(fit: CrossFit, cov_type: str) -> About:
         options=options,
         findings=_findings(fit),
         notes=fit.plain_notes,
+    )
+
+
+def about_curve(curve: Curve, cov_type: str) -> About:
+    """Describe a dose-response curve, or its slope."""
+    widths = curve.shown.bandwidth[curve.shown.bandwidth > 0]
+    ends = (
+        dict.fromkeys(f"{width:.3g}" for width in np.sort(widths)[[0, -1]])
+        if len(widths)
+        else ["none"]
+    )
+    mean = "the mean outcome if everyone had the same dose"
+    return About(
+        sample=curve.sample,
+        label="Marginal effect" if curve.shows_slope else "Dose response",
+        description=f"the slope of {mean}" if curve.shows_slope else mean,
+        stratum_weight=EQUAL_WEIGHTS,
+        method="DML",
+        cov_type=cov_type,
+        options=_options(curve.settings) | {"Bandwidth": " to ".join(ends)},
+        notes=curve.sample.plain_notes,
     )
 
 
@@ -55,6 +72,15 @@ def about_gps(fit: GPSFit, cov_type: str) -> About:
         options=options,
         notes=fit.plain_notes,
     )
+
+
+def _options(settings: Settings) -> dict[str, str]:
+    return {
+        "Learner": ", ".join(dict.fromkeys(settings.learners.values())),
+        "Folds": f"{settings.folds} (given)" if settings.own_folds else str(settings.folds),
+        "Repeats": str(settings.repeats),
+        "Seed": str(settings.seed),
+    }
 
 
 def _findings(fit: CrossFit) -> dict[str, str]:

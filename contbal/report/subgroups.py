@@ -37,14 +37,15 @@ def summarize(
     labels: Labels,
 ) -> Summary:
     """Lay out the estimates, and then any groups' sizes."""
-    header = [*describe_fit(about, nobs, labels), ("Equal effects", _test(test))]
-    panels = [Panel.pairs(header), _estimates(estimates, simultaneous, alpha, labels)]
+    header = [*describe_fit(about, nobs, labels), ("Equal effects", describe_test(test))]
+    panels = [Panel.pairs(header), joint_estimates(estimates, simultaneous, alpha, labels)]
     if sizes is not None:
         panels.append(_sizes(relabel_rows(sizes, labels)))
     return Summary(title, panels, [*relabel_notes(about.notes, labels), *panels[1].notes])
 
 
-def _test(test: "ContrastResults | None") -> str:
+def describe_test(test: "ContrastResults | None") -> str:
+    """Write a joint test's statistic and p-value."""
     if test is None or pd.isna(test.pvalue):
         return "not testable"
     law = (
@@ -54,9 +55,10 @@ def _test(test: "ContrastResults | None") -> str:
     return f"{law} = {test.statistic:.2f}, p {'< ' + p[1:] if p[0] == '<' else '= ' + p}"
 
 
-def _estimates(
+def joint_estimates(
     estimates: Estimates, simultaneous: pd.DataFrame, alpha: float, labels: Labels
 ) -> Panel:
+    """Lay out estimates with their own and their simultaneous intervals."""
     table = estimates.table
     cells = format_estimates(np.column_stack([table.iloc[:, :4], simultaneous]).tolist())
     names, footnotes = [relabel(name, labels) for name in table.index], Footnotes(labels)

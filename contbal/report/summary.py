@@ -106,7 +106,7 @@ def summarize_comparison(
 
 def if_available(fits: Iterable[About], describe: Callable[[], _Tables]) -> _Tables | str:
     """Return the tables of the target populations, or the words that stand in for them."""
-    if all(fit.stratum_weight == EQUAL_WEIGHTS for fit in fits):
+    if {fit.stratum_weight for fit in fits} == {EQUAL_WEIGHTS}:
         return _THE_SAMPLE
     try:
         return describe()
@@ -268,19 +268,14 @@ def _populations(fits: Mapping[str, About], populations: _Populations, labels: L
     tilted = {name: fit for name, fit in fits.items() if fit.stratum_weight != EQUAL_WEIGHTS}
     if isinstance(populations, str):
         return _in_words(populations)
-    means, totals = population_rows.split(populations[0][["sample", *tilted]])
-    shifts = population_rows.split(populations[1][list(tilted)])[0]
-    chosen, notes = population_rows.largest_shifts(shifts)
-    means = relabel_rows(means, labels)
-    rows = [
-        [means.index[i], *population_rows.mean_cells(list(means.iloc[i]), list(shifts.iloc[i]))]
-        for i in chosen
-    ]
+    rows, foot, notes = population_rows.side_by_side(
+        populations[0][["sample", *tilted]], populations[1][list(tilted)], labels
+    )
     explanation = population_rows.EXPLANATION
     if equal := [relabel(f.label, labels) for name, f in fits.items() if name not in tilted]:
         explanation += f" For {' and '.join(equal)}, the target is the sample."
     return Panel(
-        rows + population_rows.total_rows(totals),
+        rows + foot,
         header=[
             ["", "Sample", *(relabel(fit.label, labels) for fit in tilted.values())],
             ["Weight g(x)", EQUAL_WEIGHTS, *(fit.stratum_weight for fit in tilted.values())],

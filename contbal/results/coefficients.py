@@ -1,5 +1,7 @@
 """Named estimates with a covariance, read and tested as in statsmodels."""
 
+from collections.abc import Callable
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -35,6 +37,10 @@ class Coefficients:
     @property
     def _names(self) -> list[str]:
         raise NotImplementedError
+
+    @property
+    def _index(self) -> pd.Index:
+        return pd.Index(self._names)
 
     @property
     def _testable(self) -> Bools:
@@ -101,7 +107,7 @@ class Coefficients:
         (1, 2)
         """
         limits = self._estimate.interval(check_alpha(alpha))
-        return pd.DataFrame({0: limits["lower"], 1: limits["upper"]}, self._names)
+        return pd.DataFrame({0: limits["lower"], 1: limits["upper"]}, self._index)
 
     def cov_params(self) -> pd.DataFrame:
         """Return the covariance matrix of the estimates.
@@ -113,7 +119,7 @@ class Coefficients:
         >>> list(cb.wade("y ~ d | .", data).fit(repeats=1).cov_params())
         ['d']
         """
-        return pd.DataFrame(self._estimate.cov, self._names, self._names, copy=True)
+        return pd.DataFrame(self._estimate.cov, self._index, self._index, copy=True)
 
     def t_test(self, r_matrix: Any, *, use_t: bool | None = None) -> "ContrastResults":
         """Test linear restrictions one by one, as in statsmodels.
@@ -148,10 +154,8 @@ class Coefficients:
             describe_restriction(row, value, self._names)
             for row, value in zip(matrix, values, strict=True)
         ]
-        effect, sd = (
-            matrix @ self._estimate.params,
-            joint.restriction_errors(self._estimate, matrix),
-        )
+        estimate = self._restricted(matrix)
+        effect, sd = matrix @ estimate.params, joint.restriction_errors(estimate, matrix)
         if not sd.all():
             raise OptionError(
                 f"the left side of {labels[int(np.argmin(sd))]!r} has no variance, so there is "
@@ -200,7 +204,7 @@ class Coefficients:
         from statsmodels.stats.contrast import ContrastResults
 
         matrix, values = read_restrictions(r_matrix, self._names)
-        chi2, rank = joint.wald(self._estimate, matrix, values)
+        chi2, rank = joint.wald(self._restricted(matrix), matrix, values)
         if np.isnan(chi2):
             raise OptionError(
                 "the restrictions can't be tested jointly: they contradict each other, or there "
@@ -269,6 +273,19 @@ class Coefficients:
             frames.estimates(self._estimate, self._names, self._testable, alpha), self._cautions
         )
 
+    def _restricted(self, matrix: Floats) -> Estimate:
+        """Return the estimate with zeros for its blanks, none of which a restriction may use."""
+        estimate = self._estimate
+        if (blank := np.isnan(estimate.params) & matrix.any(axis=0)).any():
+            raise OptionError(f"{self._names[blank.argmax()]!r} has no estimate. Test the others.")
+        return Estimate(np.nan_to_num(estimate.params), np.nan_to_num(estimate.cov), estimate.df)
+
+    def _if_possible(self, test: "Callable[[], ContrastResults]") -> "ContrastResults | None":
+        # Too few clusters for a joint test are no reason to hide the estimates.
+        with suppress(OptionError):
+            return test()
+        return None
+
     def _can_test(self, matrix: Floats) -> Bools:
         return np.count_nonzero(matrix[:, ~self._testable], axis=1) == 0
 
@@ -288,4 +305,4 @@ class Coefficients:
         return f"<{type(self).__name__} {estimand!r}: {estimates}. See .summary()>"
 
     def _series(self, values: Any) -> pd.Series:
-        return pd.Series(values, self._names, copy=True)
+        return pd.Series(values, self._index, copy=True)

@@ -1,7 +1,7 @@
 """Label what `contbal.diagnostics` returns, for the tables that several kinds of result share."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,9 +17,6 @@ from contbal.exceptions import (
 from contbal.fitting import Estimated
 from contbal.formula import Sample, Source, caller_namespace
 from contbal.inference import Estimate
-
-if TYPE_CHECKING:
-    pass
 
 ColumnNames = str | Sequence[str] | None
 

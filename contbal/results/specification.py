@@ -1,7 +1,10 @@
 """What a result remembers of its model."""
 
 import os
+from copy import copy
 from itertools import combinations
+from types import SimpleNamespace
+from typing import Any
 
 from contbal.formula import Sample, Source
 
@@ -38,6 +41,12 @@ class Specification:
     def nobs(self) -> int:
         """The number of rows used."""
         return self._sample.n
+
+    def _naming(self, names: list[str]) -> "Specification":
+        """Return a copy that holds the names of some estimates where statsmodels' tables look."""
+        model: Any = copy(self)
+        model.data = SimpleNamespace(param_names=names)
+        return model
 
     def _save(self, path: "str | os.PathLike[str]", fit: object) -> None:
         from contbal import storage

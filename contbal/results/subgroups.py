@@ -1,10 +1,8 @@
 """The results of `by` and `project`."""
 
 import os
-from copy import copy
 from dataclasses import dataclass, replace
-from types import SimpleNamespace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -12,9 +10,6 @@ import pandas as pd
 from contbal._labels import Labels, relabel, relabel_rows, relabel_sample
 from contbal._typing import Bools, Floats
 from contbal.diagnostics.subgroups import Heterogeneity
-from contbal.exceptions import (
-    OptionError,
-)
 from contbal.inference import Estimate
 from contbal.report.entries import About
 from contbal.results.base import Results
@@ -43,10 +38,7 @@ class HeterogeneityResults(Coefficients):
     @property
     def model(self) -> Specification:
         """The model that was fitted."""
-        model: Any = copy(self._whole.model)
-        # This is where statsmodels' tables look for the names of the estimates.
-        model.data = SimpleNamespace(param_names=self._names)
-        return model
+        return self._whole.model._naming(self._names)
 
     @property
     def cov_type(self) -> str:
@@ -95,11 +87,7 @@ class HeterogeneityResults(Coefficients):
         """
         from contbal.report.subgroups import summarize
 
-        try:
-            test = self.equality_test()
-        except OptionError:
-            # Too few clusters for a joint test are no reason to hide the estimates.
-            test = None
+        test = self._if_possible(self.equality_test)
         tables = self._estimates(alpha), self.simultaneous_conf_int(alpha)
         return summarize(
             self._title(labels),

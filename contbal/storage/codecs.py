@@ -246,6 +246,30 @@ class Record:
         return self.name
 
 
+@dataclass(frozen=True)
+class WithSample:
+    """A fit to a sample of its own, as a pair of the two. Its arrays have lengths of their own."""
+
+    first: Codec
+    second: Codec
+
+    def write(self, value: Any, context: Context) -> list:
+        """Return the sample and the fit as a JSON list."""
+        return Pair(self.first, self.second).write(
+            (value.sample, value), Context(store=context.store)
+        )
+
+    def read(self, stored: Any, context: Context, where: str) -> Any:
+        """Return the fit."""
+        require(isinstance(stored, list) and len(stored) == 2, where, self)
+        own = Context(arrays=context.arrays)
+        own.sample = self.first.read(stored[0], own, where)
+        return self.second.read(stored[1], own, where)
+
+    def __str__(self) -> str:
+        return f"[{self.first}, {self.second}]"
+
+
 class OneOf:
     """One of several records, whose name is under the key "kind"."""
 

@@ -13,6 +13,8 @@ from dataclasses import replace
 from typing import Any
 
 from contbal.checks.scan import Scan
+from contbal.curves.fit import Curve, Smoothed
+from contbal.curves.ranges import Ranges
 from contbal.diagnostics.bias import Bias
 from contbal.diagnostics.comparison import Compared
 from contbal.diagnostics.own_weights import Evaluation
@@ -41,6 +43,7 @@ from contbal.storage.codecs import (
     OneOf,
     Pair,
     Record,
+    WithSample,
 )
 
 VERSION = 2
@@ -281,7 +284,45 @@ _OWN_WEIGHT = Record(
     ),
 )
 
-RESULT = OneOf(_CROSS_FIT, _GPS, _COMPARISON, _SUBGROUPS, _SENSITIVITY, _OWN_WEIGHT)
+_RANGES = Record(
+    "dose_ranges",
+    Ranges,
+    _same_names(
+        edges=Array("floats", "c"),
+        fits=ListOf(WithSample(SAMPLE, _CROSS_FIT)),
+        estimate=_estimate("estimate_by_term", "q"),
+        notes=ListOf(TEXT),
+    ),
+    has_sample=True,
+)
+_BY_DOSE = Array("floats", "q")
+_SMOOTHED = Record(
+    "smoothed",
+    Smoothed,
+    _same_names(
+        estimate=_estimate("estimate_by_term", "q"),
+        **dict.fromkeys(("bandwidth", "effective_rows", "extrapolated"), _BY_DOSE),
+        cautions=ListOf(TEXT),
+    ),
+)
+_CURVE = Record(
+    "dose_response",
+    Curve,
+    _same_names(
+        doses=_BY_DOSE,
+        masses=Array("floats", "s"),
+        level=_SMOOTHED,
+        slope=_SMOOTHED,
+        settings=_SETTINGS,
+        notes=ListOf(TEXT),
+        shows_slope=BOOLEAN,
+    ),
+    has_sample=True,
+)
+
+RESULT = OneOf(
+    _CROSS_FIT, _GPS, _COMPARISON, _SUBGROUPS, _SENSITIVITY, _OWN_WEIGHT, _RANGES, _CURVE
+)
 
 
 def fits_within(value: Any) -> list[Estimated]:
@@ -290,4 +331,6 @@ def fits_within(value: Any) -> list[Estimated]:
         value = value.compared
     if isinstance(value, Compared):
         return list(value.fits.values())
+    if isinstance(value, Ranges):
+        return list(value.fits)
     return [value] if isinstance(value, Estimated) else []

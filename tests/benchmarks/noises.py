@@ -146,6 +146,7 @@ DESIGNS = {
         lambda x: 1.0 * (x[1] > -0.5) + 0.3 * x[2],
         lambda x: np.where((x[1] < 0) & (x[4] > 0), 0.15, 1.5),
     ),
+    "ring": Noisy(lambda x: np.hypot(x[1], x[4]) / 2, lambda x: 0.1 + 0.4 * np.hypot(x[1], x[4])),
     "constant, many zeros": Noisy(one, lambda x: np.exp(x[0]) * np.sqrt(chance(x)), mostly_zero),
 }
 SET_ASIDE = {
@@ -155,7 +156,7 @@ SET_ASIDE = {
         lambda x: 0.15 + np.maximum(x[3] + 0.5, 0) + 0.2 * x[0],
         student,
     ),
-    "ring": Noisy(lambda x: np.hypot(x[1], x[4]) / 2, lambda x: 0.1 + 0.4 * np.hypot(x[1], x[4])),
+    "saddle": Noisy(lambda x: np.tanh(x[2] * x[4]), lambda x: 0.5 * 2 ** np.tanh(x[2] * x[4])),
     "saturating": Noisy(
         lambda x: 0.3 * x[0] * x[2],
         lambda x: 0.2 * (1 + 4 * x[0]) * 1.5 ** x[2],

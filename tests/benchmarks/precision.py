@@ -65,7 +65,7 @@ def groups(draws):
 
 def further(draws):
     names = ["log-normal dose", "ratio 1", "ratio 100", "smooth ratio 100", "threshold"]
-    names += ["U shape", "few are quiet", "index", "curved", "corner"]
+    names += ["U shape", "few are quiet", "index", "curved", "corner", "ring"]
     studies.show(
         "Further designs", measure([*names, "many zeros", "long tails"], [2000], draws or 50)
     )

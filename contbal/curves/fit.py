@@ -1,0 +1,221 @@
+"""From the pseudo-outcome to a curve and its slope, with their covariances and what is missing."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from contbal import inference
+from contbal._typing import Bools, Floats
+from contbal.checks.evidence import Finding
+from contbal.curves.doses import Scale, Support, written
+from contbal.curves.pseudo_outcome import Predicted, PseudoOutcome, pseudo_outcome
+from contbal.curves.smoothing import Local, choose_bandwidths, local_polynomial
+from contbal.exceptions import ConfoundingWarning, EstimationError, OverlapWarning
+from contbal.fitting import Settings
+from contbal.formula.sample import Sample
+from contbal.inference import Estimate
+from contbal.weighted import effective_size
+
+_FEWEST_EFFECTIVE_ROWS, _FEWEST_EFFECTIVE_CLUSTERS = 15, 5
+# The shares of the population beyond which extrapolation draws a caution, and a blank.
+_SOME_EXTRAPOLATED, _MOST_EXTRAPOLATED = 0.1, 0.25
+
+EMPTY = "No estimate, since few rows or none are near this dose. by_dose() can span a gap."
+THIN = "No estimate, since too few effective rows are in reach. A larger bandwidth may give one."
+NO_OVERLAP = (
+    f"No estimate, since overlap fails: over {_MOST_EXTRAPOLATED:.0%} of the population almost "
+    "never has such a dose. by_dose() needs no such overlap."
+)
+AT_MASS = "No slope, since the curve may jump at a mass point. Use t_test() or by_dose()."
+WEAK_OVERLAP = (
+    f"Over {_SOME_EXTRAPOLATED:.0%} of the population almost never has such a dose, so the "
+    "estimate leans on the outcome model."
+)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Smoothed:
+    """The curve or its slope at each dose. The estimate is NaN where a dose is left blank.
+
+    Attributes
+    ----------
+    bandwidth : ndarray
+        In units of the dose. It is zero at a mass point.
+    effective_rows : ndarray
+        Kish's effective sample size, of the rows' weights in the estimate.
+    extrapolated : ndarray
+        The share of the population for which the estimate rests on the outcome model alone.
+    cautions : tuple of str
+        For each dose, why it is blank or doubtful; or "".
+    """
+
+    estimate: Estimate
+    bandwidth: Floats
+    effective_rows: Floats
+    extrapolated: Floats
+    cautions: tuple[str, ...]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Curve:
+    """E[Y(d)] and its slope at some doses. `shows_slope` says which of them a result presents."""
+
+    sample: Sample
+    doses: Floats
+    masses: Floats
+    level: Smoothed
+    slope: Smoothed
+    settings: Settings
+    notes: tuple[str, ...]
+    shows_slope: bool = False
+
+    @property
+    def shown(self) -> Smoothed:
+        """The level or the slope."""
+        return self.slope if self.shows_slope else self.level
+
+
+def fit_curve(
+    sample: Sample,
+    support: Support,
+    doses: Floats,
+    bandwidth: float | None,
+    predicted: Predicted,
+    richer: Predicted | None,
+    settings: Settings,
+) -> tuple[Curve, list[Finding]]:
+    """Return the curve and what looks wrong. `richer` predictions, if any, only check it."""
+    smoother = _Smoother(sample, support, predicted, pseudo_outcome(sample, support, predicted))
+    if bandwidth is None:
+        scale, bandwidths = support.scale, smoother.bandwidths()
+    else:
+        scale, bandwidths = Scale(), [bandwidth, bandwidth]
+    level, slope = (
+        smoother.at(doses, scale, of, slope=slope)
+        for of, slope in zip(bandwidths, (False, True), strict=True)
+    )
+    given = np.isfinite(level.estimate.params)
+    if not given.any():
+        raise EstimationError(
+            f"none of the doses can be estimated. {' '.join(dict.fromkeys(level.cautions))}"
+        )
+    found = []
+    if richer is not None:
+        other = _Smoother(sample, support, richer, pseudo_outcome(sample, support, richer))
+        found += _confounding(
+            level.estimate, other.at(doses, scale, bandwidths[0], slope=False).estimate
+        )
+    notes = tuple(finding.text for finding in found)
+    for caution in filter(None, dict.fromkeys(level.cautions)):
+        where = [
+            text for text, of in zip(written(doses), level.cautions, strict=True) if of == caution
+        ]
+        listed = ", ".join(where[:5]) + (f" and {len(where) - 5} more" if len(where) > 5 else "")
+        found.append(Finding(f"At {sample.treatment_name} = {listed}: {caution}", OverlapWarning))
+    curve = Curve(
+        sample=sample,
+        doses=doses,
+        masses=support.masses,
+        level=level,
+        slope=slope,
+        settings=settings,
+        notes=notes,
+    )
+    return curve, found
+
+
+@dataclass(frozen=True, eq=False)
+class _Smoother:
+    sample: Sample
+    support: Support
+    predicted: Predicted
+    pseudo: PseudoOutcome
+
+    def bandwidths(self) -> list[float]:
+        """Return the bandwidths of the level and the slope, on the support's scale."""
+        sample, rows = self.sample, self.support.mass < 0
+        doses = self.support.scale(sample.treatment[rows])
+        values, weights = self.pseudo.values[rows], sample.row_weights[rows]
+        places = np.quantile(doses, np.linspace(0.05, 0.95, 19), method="nearest")
+        return choose_bandwidths(doses, values, weights, sample.clusters.among(rows), places)
+
+    def at(self, doses: Floats, scale: Scale, bandwidth: float, *, slope: bool) -> Smoothed:
+        """Estimate the level or the slope at each dose that the data support."""
+        sample, pseudo, knots = self.sample, self.pseudo, len(self.predicted.knots)
+        at_mass, unit = np.isin(doses, self.support.masses), scale.unit(doses)
+        params, effective, extrapolated = np.full((3, len(doses)), np.nan)
+        influence, shares = np.zeros((2, sample.n, len(doses)), order="F")
+        on_knots, cautions = np.zeros((knots, len(doses))), []
+        below, upper = self.predicted.interpolation(sample.treatment)
+        for j, local in enumerate(self._windows(doses, at_mass, scale, bandwidth, slope)):
+            if isinstance(local, str):
+                effective[j] = 0
+                cautions.append(local)
+                continue
+            rows, weights = local.rows, local.weights / (unit[j] if slope else 1)
+            effective[j] = effective_size(np.abs(weights * pseudo.weights[rows]))
+            clusters = (
+                effective_size(
+                    sample.clusters.among(rows).sums(np.abs(weights * pseudo.weights[rows]))
+                )
+                if sample.clusters
+                else np.inf
+            )
+            extrapolated[j] = np.average(
+                pseudo.extrapolated[pseudo.cells[rows]], weights=np.abs(weights)
+            )
+            if extrapolated[j] > _MOST_EXTRAPOLATED:
+                cautions.append(NO_OVERLAP)
+            elif effective[j] < _FEWEST_EFFECTIVE_ROWS or clusters < _FEWEST_EFFECTIVE_CLUSTERS:
+                cautions.append(THIN)
+            else:
+                cautions.append(WEAK_OVERLAP if extrapolated[j] > _SOME_EXTRAPOLATED else "")
+                params[j] = weights @ pseudo.values[rows]
+                influence[rows, j] = weights * local.residuals(pseudo.values[rows])
+                shares[rows, j] = (
+                    np.einsum("ij,ji->i", local.basis, local.solver) / local.basis.shape[1]
+                )
+                on_knots[:, j] = np.bincount(below[rows], weights * (1 - upper[rows]), knots)
+                on_knots[:, j] += np.bincount(below[rows] + 1, weights * upper[rows], knots)
+        # The mean of μ over the rows has a sampling error too.
+        population = sample.row_weights / sample.row_weights.sum()
+        responses = self.predicted.response @ on_knots
+        influence += population[:, None] * (responses - population @ responses)
+        estimate = inference.from_influence(params, influence, sample, shares)
+        blank = np.where(np.isnan(params), np.nan, 1.0)
+        return Smoothed(
+            estimate=replace(estimate, cov=estimate.cov * np.outer(blank, blank)),
+            bandwidth=bandwidth * unit * ~at_mass,
+            effective_rows=effective,
+            extrapolated=extrapolated,
+            cautions=tuple(cautions),
+        )
+
+    def _windows(
+        self, doses: Floats, at_mass: Bools, scale: Scale, bandwidth: float, slope: bool
+    ) -> Iterator[Local | str]:
+        """Yield each dose's fit, or why it has none. A mass point's is the mean of its own rows."""
+        sample, empty = self.sample, self.support.is_empty_at(doses)
+        seen, weights = scale(sample.treatment), sample.row_weights * (self.support.mass < 0)
+        for j, at in enumerate(scale(doses)):
+            if at_mass[j]:
+                rows = np.flatnonzero(sample.treatment == doses[j])
+                mean = sample.row_weights[rows] / sample.row_weights[rows].sum()
+                yield AT_MASS if slope else Local(rows, mean, np.ones((len(rows), 1)), mean[None])
+            elif empty[j]:
+                yield EMPTY
+            else:
+                yield local_polynomial(seen, weights, at, bandwidth, slope=slope) or THIN
+
+
+def _confounding(estimate: Estimate, other: Estimate) -> list[Finding]:
+    moves = (other.params - estimate.params) / np.where(estimate.se > 0, estimate.se, np.nan)
+    moves = moves[np.isfinite(moves)]
+    if not len(moves) or (size := np.sqrt(np.mean(moves**2))) <= 1:
+        return []
+    text = (
+        "The learners have left confounding by the controls that biases the curve by about "
+        f'{size:.1f} standard errors, so the band is unreliable. Use learner="auto".'
+    )
+    return [Finding(text, ConfoundingWarning)]

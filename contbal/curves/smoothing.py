@@ -1,0 +1,116 @@
+"""Local polynomials in the dose, and the choice of their bandwidth.
+
+Takatsu and Westling (2025) correct a local line by an estimate of its bias. With one bandwidth for
+both, that is the local polynomial of one degree more: a quadratic for a level, a cubic for a slope.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from contbal._typing import Floats, Ints
+from contbal.clusters import Clusters
+
+# Squared bias counts this many times as much as variance, since only variance is in the interval.
+_COST_OF_BIAS = 6.0
+# Bandwidths to try, as shares of the span from the 5th percentile to the 95th.
+_BANDWIDTHS = np.geomspace(0.05, 0.6, 14)
+_CELLS = 120
+# The pilot curve is a cubic spline with one of these numbers of pieces, chosen by Mallows's rule.
+_PIECES, _PRICE = (2, 3, 4, 6, 8, 11, 15, 20), 2.0
+
+
+class Local(NamedTuple):
+    """The rows in a window, each one's weight in the estimate, and the map to their own fit."""
+
+    rows: Ints
+    weights: Floats
+    basis: Floats
+    solver: Floats
+
+    def residuals(self, values: Floats) -> Floats:
+        """Return what the polynomial leaves of the values of the rows in the window."""
+        return values - self.basis @ (self.solver @ values)
+
+
+def local_polynomial(
+    doses: Floats, weights: Floats, at: float, bandwidth: float, *, slope: bool
+) -> Local | None:
+    """Return the Epanechnikov fit at one dose, or None if too few distinct doses are in reach."""
+    rows = np.flatnonzero((np.abs(doses - at) < bandwidth) & (weights > 0))
+    distance = (doses[rows] - at) / bandwidth
+    basis = np.vander(distance, 3 + slope, increasing=True)
+    weighted = basis.T * (weights[rows] * (1 - distance**2))
+    sizes = np.linalg.eigvalsh(gram := weighted @ basis)
+    if not sizes[0] > 1e-9 * sizes[-1]:
+        return None
+    solver = np.linalg.solve(gram, weighted)
+    return Local(rows, solver[1] / bandwidth if slope else solver[0], basis, solver)
+
+
+def choose_bandwidths(
+    doses: Floats, values: Floats, weights: Floats, clusters: Clusters, places: Floats
+) -> list[float]:
+    """Return the bandwidths for the level and the slope that cost least near `places`.
+
+    The bias is that for a pilot curve, and the rows are grouped into narrow cells.
+    """
+    low, high = np.quantile(doses, [0.05, 0.95])
+    span = high - low
+    # The widest window reaches no farther than this.
+    kept = np.abs(doses - (low + high) / 2) < 1.1 * span
+    doses, values, weights = doses[kept], values[kept], weights[kept]
+    cell = np.rint((doses - (low + high) / 2) / span * _CELLS / 2.2).astype(int)
+    cell = np.unique(cell, return_inverse=True)[1]
+    mass = np.bincount(cell, weights).astype(float)
+    centres, means = (np.bincount(cell, weights * of) / mass for of in (doses, values))
+    noise = _cell_variances(cell, weights * (values - means[cell]), clusters.among(kept)) / mass**2
+    pilot = _pilot(doses, centres, means, noise)
+    chosen = []
+    for slope in (False, True):
+        costs = np.full((len(_BANDWIDTHS), len(places)), np.nan)
+        for (i, j), _ in np.ndenumerate(costs):
+            fit = local_polynomial(
+                centres, mass, float(places[j]), _BANDWIDTHS[i] * span, slope=slope
+            )
+            if fit is not None:
+                bias = fit.weights @ pilot(centres[fit.rows]) - pilot(places[j], nu=int(slope))
+                costs[i, j] = fit.weights**2 @ noise[fit.rows] + _COST_OF_BIAS * bias**2
+        # Relative costs, so that no noisy stretch decides for the whole curve.
+        costs = np.log(np.nan_to_num(costs, nan=np.inf) + 1e-300)[:, np.isfinite(costs[-1])]
+        chosen.append(float(_BANDWIDTHS[np.argmin(costs.sum(axis=1).astype(np.float32))] * span))
+    return chosen
+
+
+def _cell_variances(cell: Ints, deviations: Floats, clusters: Clusters) -> Floats:
+    """Return the variance of each cell's sum, pooled over its neighbours' rows."""
+    counts, window = np.bincount(cell), np.bartlett(11)
+    squares, freedom = (
+        np.convolve(of, window)[5:-5] for of in (np.bincount(cell, deviations**2), counts - 1)
+    )
+    each = (squares + np.mean(deviations**2)) / (freedom + 1)
+    # Rows of a cluster that have like doses count as fewer.
+    stretch = 8 * cell // len(counts)
+    sums = np.unique(clusters.of_rows * 8 + stretch, return_inverse=True)[1]
+    clustering = np.sum(np.bincount(sums, deviations) ** 2) / (np.sum(deviations**2) or 1.0)
+    return counts * each * max(clustering, 1)
+
+
+def _pilot(doses: Floats, centres: Floats, means: Floats, noise: Floats) -> Callable[..., Floats]:
+    from scipy.interpolate import BSpline
+
+    precision, fits = 1 / np.maximum(noise, 1e-12 * np.var(means) + 1e-300), []
+    for pieces in _PIECES:
+        shares = np.arange(1, pieces) / pieces
+        inner = (
+            np.quantile(doses, shares) + np.quantile(doses, [0.02, 0.98]) @ [1 - shares, shares]
+        ) / 2
+        knots = np.r_[[doses.min()] * 4, inner, [doses.max()] * 4]
+        basis = BSpline(knots, np.eye(pieces + 3), 3)(centres)
+        heights = np.linalg.lstsq(
+            basis * precision[:, None] ** 0.5, (means - means.mean()) * precision**0.5, 1e-6
+        )[0]
+        misfit = precision @ (means - means.mean() - basis @ heights) ** 2
+        fits.append((misfit + _PRICE * pieces, BSpline(knots, heights, 3)))
+    return min(fits, key=lambda fit: fit[0])[1]

@@ -1,0 +1,107 @@
+"""Coverage and precision of `by_dose` and `dose_response`.
+
+python -m tests.benchmarks.curves [STUDY ...] [--draws N]
+"""
+
+import numpy as np
+import pandas as pd
+
+import contbal as cb
+from tests.benchmarks import curve_designs, real_data, speed, studies
+
+DESIGNS = curve_designs.DESIGNS | curve_designs.SET_ASIDE
+
+
+def range_draw(straight, number):
+    response = np.positive if straight else curve_designs.broken_line
+    data = curve_designs.with_mass(response)(2000, studies.generator("ranges", straight, number))
+    model = cb.wade("y ~ d | .", data)
+    slopes = studies.with_warnings(model.by_dose, [1, 2], rng=number, **studies.ONE_SPLIT)[0]
+    z = (slopes.params - (1 if straight else np.array([1, 0, -0.5]))) / slopes.bse
+    row = {f"range {j} covers": bool(abs(of) < 1.96) for j, of in enumerate(z, start=1)}
+    return [{"straight": straight, **row, "rejects": bool(slopes.equality_test().pvalue < 0.05)}]
+
+
+def ranges(draws):
+    rows = studies.run(range_draw, [(False,), (True,)], draws or 300)
+    studies.show("Slopes by range", rows.groupby("straight").mean())
+
+
+def covers(limits, truth):
+    return ((limits[0] < truth) & (truth < limits[1]))[limits[0].notna()]
+
+
+def curve_draw(name, n, number):
+    design = DESIGNS[name]
+    data = design.draw(n, studies.generator(name, n, number))
+    curve = studies.with_warnings(
+        cb.wade("y ~ d | .", data).dose_response, rng=number, **studies.ONE_SPLIT
+    )[0]
+    truth, slope = design.curve(curve.doses), curve.marginal_effect()
+    true_slope = (design.curve(curve.doses + 1e-5) - design.curve(curve.doses - 1e-5)) / 2e-5
+    pointwise = covers(curve.conf_int(), truth).set_axis(np.flatnonzero(curve.params.notna()))
+    gps = (
+        studies.with_warnings(cb.gps("y ~ d | .", data).fit, draws=50, n_jobs=1, progress=False)[0]
+        if name != "mass at zero"
+        else None
+    )
+    row = {"design": name, "n": n, "blank": curve.params.isna().mean()}
+    row["uniform"] = bool(covers(curve.simultaneous_conf_int(draws=20_000), truth).all())
+    row["slope"] = covers(slope.conf_int(), true_slope).mean()
+    row["rmse"] = np.nanmean((curve.params - truth) ** 2)
+    if gps is not None:
+        row["GPS's rmse"] = np.mean((gps.dose_response(curve.doses).estimate - truth) ** 2)
+    return [row | {f"dose {j}": float(of) for j, of in pointwise.items()}]
+
+
+def report(title, names, draws, n=2000):
+    means = (
+        studies.run(curve_draw, [(name, n) for name in names], draws)
+        .groupby("design", sort=False)
+        .mean()
+    )
+    by_dose = means.filter(like="dose ")
+    table = pd.DataFrame({"pointwise": by_dose.mean(axis=1), "worst dose": by_dose.min(axis=1)})
+    table = table.join(means[["uniform", "slope", "blank"]]).join(means.filter(like="rmse") ** 0.5)
+    studies.show(f"{title}: {draws} draws", table)
+
+
+def bands(draws):
+    report("Bands", ["Takatsu and Westling", "skewed"], draws or 300)
+
+
+def further(draws):
+    report("Further designs", ["mass at zero", "index"], draws or 100)
+
+
+def set_aside(draws):
+    report("Set aside", list(curve_designs.SET_ASIDE), draws or 100)
+
+
+def point_draw(n, number):
+    data = curve_designs.colangelo_lee(n, studies.generator("point", n, number))
+    curve = cb.wade("y ~ d | .", data).dose_response([0], rng=number, **studies.ONE_SPLIT)
+    error, se = curve.params.item(), curve.bse.item()
+    return [{"n": n, "bias": error, "rmse": error**2, "se": se, "covers": abs(error) < 1.96 * se}]
+
+
+def at_zero(draws):
+    for n in (1000, 10_000):
+        table = studies.run(point_draw, [(n,)], draws or 300).groupby("n").mean()
+        studies.show("Colangelo and Lee, at a dose of 0", table.assign(rmse=table.rmse**0.5))
+
+
+def job_corps(draws):
+    print(real_data.jobcorps().dose_response([160, 400, 1120, 1600]).summary())
+
+
+def timing(draws):
+    """Run it on an idle machine."""
+    for n in (10_000, 100_000, 1_000_000):
+        model = cb.WADE(*speed.draw(n))
+        (fit, _), (curve, _) = speed.in_turn(2 if n < 10**6 else 1, model.fit, model.dose_response)
+        print(f"n={n:>9,}  fit {fit:.2f} s  curve {curve:.2f} s  ratio {curve / fit:.1f}")
+
+
+if __name__ == "__main__":
+    studies.main(__doc__, ranges, bands, further, set_aside, at_zero, job_corps, timing)
