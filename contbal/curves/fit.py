@@ -10,7 +10,7 @@ from contbal._typing import Bools, Floats
 from contbal.checks.evidence import Finding
 from contbal.curves.doses import Scale, Support, written
 from contbal.curves.pseudo_outcome import Predicted, PseudoOutcome, pseudo_outcome
-from contbal.curves.smoothing import Local, choose_bandwidths, local_polynomial
+from contbal.curves.smoothing import Local, choose_bandwidth, local_polynomial
 from contbal.exceptions import ConfoundingWarning, EstimationError, OverlapWarning
 from contbal.fitting import Settings
 from contbal.formula.sample import Sample
@@ -87,14 +87,12 @@ def fit_curve(
 ) -> tuple[Curve, list[Finding]]:
     """Return the curve and what looks wrong. `richer` predictions, if any, only check it."""
     smoother = _Smoother(sample, support, predicted, pseudo_outcome(sample, support, predicted))
+    scale = Scale()
     if bandwidth is None:
-        scale, bandwidths = support.scale, smoother.bandwidths()
-    else:
-        scale, bandwidths = Scale(), [bandwidth, bandwidth]
-    level, slope = (
-        smoother.at(doses, scale, of, slope=slope)
-        for of, slope in zip(bandwidths, (False, True), strict=True)
-    )
+        scale, rows = support.scale, support.mass < 0
+        data = scale(sample.treatment[rows]), smoother.pseudo.values[rows], sample.row_weights[rows]
+        bandwidth = choose_bandwidth(*data, sample.clusters.among(rows))
+    level, slope = (smoother.at(doses, scale, bandwidth, slope=of) for of in (False, True))
     given = np.isfinite(level.estimate.params)
     if not given.any():
         raise EstimationError(
@@ -104,7 +102,7 @@ def fit_curve(
     if richer is not None:
         other = _Smoother(sample, support, richer, pseudo_outcome(sample, support, richer))
         found += _confounding(
-            level.estimate, other.at(doses, scale, bandwidths[0], slope=False).estimate
+            level.estimate, other.at(doses, scale, bandwidth, slope=False).estimate
         )
     notes = tuple(finding.text for finding in found)
     for caution in filter(None, dict.fromkeys(level.cautions)):
@@ -131,14 +129,6 @@ class _Smoother:
     support: Support
     predicted: Predicted
     pseudo: PseudoOutcome
-
-    def bandwidths(self) -> list[float]:
-        """Return the bandwidths of the level and the slope, on the support's scale."""
-        sample, rows = self.sample, self.support.mass < 0
-        doses = self.support.scale(sample.treatment[rows])
-        values, weights = self.pseudo.values[rows], sample.row_weights[rows]
-        places = np.quantile(doses, np.linspace(0.05, 0.95, 19), method="nearest")
-        return choose_bandwidths(doses, values, weights, sample.clusters.among(rows), places)
 
     def at(self, doses: Floats, scale: Scale, bandwidth: float, *, slope: bool) -> Smoothed:
         """Estimate the level or the slope at each dose that the data support."""

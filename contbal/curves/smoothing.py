@@ -49,13 +49,12 @@ def local_polynomial(
     return Local(rows, solver[1] / bandwidth if slope else solver[0], basis, solver)
 
 
-def choose_bandwidths(
-    doses: Floats, values: Floats, weights: Floats, clusters: Clusters, places: Floats
-) -> list[float]:
-    """Return the bandwidths for the level and the slope that cost least near `places`.
+def choose_bandwidth(doses: Floats, values: Floats, weights: Floats, clusters: Clusters) -> float:
+    """Return the bandwidth whose variance and bias for a pilot curve cost least.
 
-    The bias is that for a pilot curve, and the rows are grouped into narrow cells.
+    The rows are grouped into narrow cells, so the time hardly grows with their number.
     """
+    places = np.quantile(doses, np.linspace(0.05, 0.95, 19), method="nearest")
     low, high = np.quantile(doses, [0.05, 0.95])
     span = high - low
     # The widest window reaches no farther than this.
@@ -67,20 +66,14 @@ def choose_bandwidths(
     centres, means = (np.bincount(cell, weights * of) / mass for of in (doses, values))
     noise = _cell_variances(cell, weights * (values - means[cell]), clusters.among(kept)) / mass**2
     pilot = _pilot(doses, centres, means, noise)
-    chosen = []
-    for slope in (False, True):
-        costs = np.full((len(_BANDWIDTHS), len(places)), np.nan)
-        for (i, j), _ in np.ndenumerate(costs):
-            fit = local_polynomial(
-                centres, mass, float(places[j]), _BANDWIDTHS[i] * span, slope=slope
-            )
-            if fit is not None:
-                bias = fit.weights @ pilot(centres[fit.rows]) - pilot(places[j], nu=int(slope))
-                costs[i, j] = fit.weights**2 @ noise[fit.rows] + _COST_OF_BIAS * bias**2
-        # Relative costs, so that no noisy stretch decides for the whole curve.
-        costs = np.log(np.nan_to_num(costs, nan=np.inf) + 1e-300)[:, np.isfinite(costs[-1])]
-        chosen.append(float(_BANDWIDTHS[np.argmin(costs.sum(axis=1).astype(np.float32))] * span))
-    return chosen
+    costs = np.full((len(_BANDWIDTHS), len(places)), np.inf)
+    for i, j in np.ndindex(costs.shape):
+        if fit := local_polynomial(centres, mass, places[j], _BANDWIDTHS[i] * span, slope=False):
+            bias = fit.weights @ pilot(centres[fit.rows]) - pilot(places[j])
+            costs[i, j] = fit.weights**2 @ noise[fit.rows] + _COST_OF_BIAS * bias**2
+    # Relative costs, so that no noisy stretch decides for the whole curve.
+    costs = np.log(costs / (np.var(values) or 1.0) + 1e-12)[:, np.isfinite(costs[-1])]
+    return float(_BANDWIDTHS[np.argmin(costs.sum(axis=1).astype(np.float32))] * span)
 
 
 def _cell_variances(cell: Ints, deviations: Floats, clusters: Clusters) -> Floats:
