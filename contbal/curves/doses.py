@@ -16,6 +16,8 @@ _FEWEST_VALUES, _FEWEST_ROWS = 13, 100
 _SKEWED = 1.5
 # As a share of the span between those percentiles: the widest gap that a curve may cross.
 _WIDEST_GAP, _FEWEST_NEARBY = 0.1, 3
+# This keeps round doses off the borders of cells, where rounding would decide.
+_NUDGE = 1e-9
 
 
 @dataclass(frozen=True)
@@ -113,13 +115,24 @@ class Support:
         nearby = np.searchsorted(seen, at + widest / 2) - np.searchsorted(seen, at - widest / 2)
         return ((gap > widest) | (nearby < _FEWEST_NEARBY)) & ~np.isin(doses, self.masses)
 
-    def ladder(self, count: int) -> Floats:
-        """Return about `count` of the doses in `rest`, half by rank and half in even steps."""
-        seen = self.scale(self.rest)
-        low, high = np.quantile(seen, [0.002, 0.998])
-        places = np.clip((seen - low) / (high - low), 0, 1) + np.linspace(0, 1, len(seen))
-        steps = np.linspace(0, 2, count)[1:-1] + 1e-7
-        return np.unique(self.rest[np.r_[0, np.searchsorted(places, steps), -1]])
+    def knots(self, count: int) -> Floats:
+        """Return about `count` of the doses in `rest`, spread evenly over their `places`."""
+        values, places = self._places()
+        nearest = np.searchsorted((places[:-1] + places[1:]) / 2, np.linspace(0, 1, count) + _NUDGE)
+        return np.unique(values[np.r_[0, nearest, -1]])
+
+    def cells(self, doses: Floats, count: int) -> Ints:
+        """Return a code from 0 up for the narrow range that holds each of the doses in `rest`."""
+        values, places = self._places()
+        cells = np.unique(np.floor(count * (places + _NUDGE)), return_inverse=True)[1]
+        return cells[np.searchsorted(values, doses)]
+
+    def _places(self) -> tuple[Floats, Floats]:
+        """Return the distinct doses, and places from 0 to 1 that follow both rank and distance."""
+        values, counts = np.unique(self.rest, return_counts=True)
+        low, high = np.quantile(self.scale(self.rest), [0.002, 0.998])
+        by_rank = (np.cumsum(counts) - counts / 2) / len(self.rest)
+        return values, (np.clip((self.scale(values) - low) / (high - low), 0, 1) + by_rank) / 2
 
 
 def read_numbers(given: Any, what: str, *, most: int) -> Floats:

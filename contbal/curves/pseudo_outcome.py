@@ -80,7 +80,7 @@ def predict(
 ) -> tuple[Predicted, Predicted | None]:
     """Return the learners' predictions, and those after a second stage if it finds anything."""
     count = int(np.clip(_MOST_PREDICTIONS // sample.n, _FEWEST_KNOTS, _MOST_KNOTS))
-    knots, order = np.union1d(support.ladder(count), support.masses), np.argsort(sample.treatment)
+    knots, order = np.union1d(support.knots(count), support.masses), np.argsort(sample.treatment)
     scaled = support.scale(np.clip(sample.treatment, support.rest[0], support.rest[-1]))
     plan = CurvePlan(
         sample,
@@ -127,11 +127,8 @@ def pseudo_outcome(sample: Sample, support: Support, predicted: Predicted) -> Ps
     """Weight each row's residual, and add the mean response at its dose."""
     dose, masses = sample.treatment, len(support.masses)
     shares = sample.row_weights / sample.row_weights.sum()
-    edges = support.ladder(min(_CELLS, len(support.rest) // 15))[1:-1]
-    cells = np.full(sample.n, -1)
-    cells[support.mass < 0] = np.unique(
-        np.searchsorted(edges, dose[support.mass < 0]), return_inverse=True
-    )[1]
+    cells, rest = np.full(sample.n, -1), support.mass < 0
+    cells[rest] = support.cells(dose[rest], min(_CELLS, len(support.rest) // 15))
     chances = cell_chances(
         cells, support.scale(dose), predicted.mean, predicted.variance, sample.row_weights
     )

@@ -70,6 +70,11 @@ def beside_estimates(
     if not frames:
         raise OptionError("only contbal's results have a target population. Add one, or omit it.")
 
+    if not all("target" in frame for frame in frames.values()):
+        raise OptionError(
+            "by_dose() has a population for each range, and a column has room for one. See its "
+            "summary(), or pass its `fits` as the columns."
+        )
     samples: dict[int, list[str]] = {}
     for j, frame in frames.items():
         # Residual variances are left out, since the columns' outcomes and residuals may differ.

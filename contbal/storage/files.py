@@ -73,5 +73,6 @@ def _check_shapes(manifest: dict[str, Any], outlines: archive.Outlines) -> None:
     names = MapOf(TEXT).read(manifest["source"]["arrays"], context, "source.arrays")
     arrays = {key: outlines[name] for key, name in names.items()}
     check_lengths(manifest["source"], arrays, sample.n, sample.n_given)
+    context.sample = sample
     records.RESULT.read(manifest["result"], context, "result")
     outlines.check_room()
