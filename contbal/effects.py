@@ -12,7 +12,7 @@ from contbal.exceptions import EstimationError
 
 # With up to this many levels besides the largest effect's, the equations are solved directly.
 _MOST_DIRECT_LEVELS = 2000
-_TOLERANCE, _MOST_ITERATIONS = 1e-11, 5000
+_TOLERANCE, _MOST_ITERATIONS = 1e-10, 5000
 # A variable that keeps less than this share of its spread is only rounding error.
 _ABSORBED = 1e-7
 _CELLS_AT_ONCE = 2_000_000
@@ -88,7 +88,7 @@ class Absorber:
         self._dummies = _dummies(self._levels, self.n_levels)
         gram = (self._dummies.T @ self._dummies.multiply(self._weights[:, None])).tocsr()
         self._mass = gram.diagonal()
-        self.coefficients: Callable[[Floats], Floats] = (
+        self._solve: Callable[[Floats, Floats], Floats] = (
             _Elimination(gram, int(sizes[0]))
             if self.n_levels - sizes[0] <= _MOST_DIRECT_LEVELS
             else _Iteration(gram, effects.codes[order], self._weights)
@@ -102,7 +102,7 @@ class Absorber:
             part -= part.mean(axis=1, keepdims=True)
             before = np.einsum("ij,ij->i", part, part)
             sums = self._dummies.T @ np.multiply(part.T, self._weights[:, None], order="C")
-            part -= (self._dummies @ self.coefficients(sums)).T
+            part -= (self._dummies @ self._solve(sums, np.sqrt(before))).T
             part[np.einsum("ij,ij->i", part, part) < _ABSORBED**2 * before] = 0
         return left.reshape(values.shape)
 
@@ -111,6 +111,10 @@ class Absorber:
         levels, places = np.unique(self._levels[rows], return_inverse=True)
         dummies = _dummies(places.reshape(len(rows), -1), len(levels))
         return levels, dummies.T @ np.multiply(values.T, self._weights[rows, None], order="C")
+
+    def coefficients(self, sums: Floats) -> Floats:
+        """Return each level's effect on each variable, from their `sums` over all the rows."""
+        return self._solve(sums, np.zeros(sums.shape[1]))
 
     def fitted(self, coefficients: Floats, rows: Ints) -> Floats:
         """Return some rows' effects as (m, rows), given the `coefficients` of all the sums."""
@@ -149,7 +153,7 @@ class _Elimination:
             self._free = order[:rank] - 1
             self._factor = np.tril(factor[:rank, :rank]) / scale[self._free, None]
 
-    def __call__(self, sums: Floats) -> Floats:
+    def __call__(self, sums: Floats, sizes: Floats) -> Floats:
         first, rest = np.split(sums, [len(self._mass)])
         others = np.zeros_like(rest)
         if len(self._free):
@@ -169,15 +173,19 @@ class _Iteration:
         solver = within.Solver(design, np.asarray(weights, np.float64), preconditioner=schwarz)
         self._preconditioner: Any = solver.preconditioner
 
-    def __call__(self, sums: Floats) -> Floats:
+    def __call__(self, sums: Floats, sizes: Floats) -> Floats:
         from scipy.sparse.linalg import LinearOperator, cg
 
         inverse = LinearOperator(self._gram.shape, self._preconditioner.apply, dtype=float)
         solved = np.empty_like(sums)
         for j, right in enumerate(sums.T):
-            solved[:, j], failed = cg(
-                self._gram, right.copy(), rtol=_TOLERANCE, maxiter=_MOST_ITERATIONS, M=inverse
-            )
+            # The sums of a variable that is demeaned already are only rounding error.
+            limits = {
+                "rtol": _TOLERANCE,
+                "atol": _TOLERANCE * sizes[j],
+                "maxiter": _MOST_ITERATIONS,
+            }
+            solved[:, j], failed = cg(self._gram, right.copy(), M=inverse, **limits)
             if failed:
                 raise EstimationError(
                     "removing the fixed effects did not converge: few rows link their levels, or "

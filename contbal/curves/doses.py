@@ -18,6 +18,8 @@ _SKEWED = 1.5
 _WIDEST_GAP, _FEWEST_NEARBY = 0.1, 3
 # This keeps round doses off the borders of cells, where rounding would decide.
 _NUDGE = 1e-9
+# About this share of the doses at each end may be outliers, which must not bend any fit.
+_FARTHEST = 0.002
 
 
 @dataclass(frozen=True)
@@ -57,18 +59,22 @@ class Scale:
 
 @dataclass(frozen=True, eq=False)
 class Support:
-    """The doses that were observed. A curve may jump at a mass point, so those stand apart.
+    """The doses that were observed. Who is at a mass point has a model of its own.
 
     Attributes
     ----------
     mass : ndarray of shape (n,)
         Each row's position among the `masses`, or -1.
-    rest : ndarray
-        The doses of the other rows, in order.
+    jumps : ndarray
+        The mass points at either end, such as no dose at all, where the curve may jump.
+    smoothed, rest : ndarray
+        In order, the doses of the rows that are at no jump, and of those at no mass point.
     """
 
     masses: Floats
     mass: Ints
+    jumps: Floats
+    smoothed: Floats
     rest: Floats
     scale: Scale
 
@@ -79,8 +85,10 @@ class Support:
         beside = np.maximum(np.r_[0, counts[:-1]], np.r_[counts[1:], 0])
         is_mass = (counts >= _MASS_SHARE * len(doses)) & (counts > _MASS_RATIO * beside)
         rest = np.repeat(values[~is_mass], counts[~is_mass])
-        trimmed = len(rest) // 20
-        if len(np.unique(rest[trimmed : len(rest) - trimmed])) < _FEWEST_VALUES <= len(doses) / 4:
+        is_jump = is_mass & np.isin(values, values[[0, -1]])
+        smoothed = np.repeat(values[~is_jump], counts[~is_jump])
+        central = smoothed[len(smoothed) // 20 : len(smoothed) - len(smoothed) // 20]
+        if len(np.unique(central)) < _FEWEST_VALUES <= len(doses) / 4:
             raise DataError(
                 f"nearly all rows have one of a few values of {name!r} ({len(values):,} in all), "
                 "so a curve would be a line through nothing. Use by_dose() for slopes between "
@@ -92,34 +100,37 @@ class Support:
                 f"and there are {len(rest)}. Use fit() for one average slope, or by_dose()."
             )
         mass = np.where(is_mass, np.cumsum(is_mass) - 1, -1)[position]
-        return cls(values[is_mass], mass, rest, Scale.symmetric_for(rest))
+        return cls(
+            values[is_mass], mass, values[is_jump], smoothed, rest, Scale.symmetric_for(smoothed)
+        )
 
     def read(self, doses: Any, observed: Floats) -> Floats:
         """Return the doses asked for; by default, steps from the 5th to the 95th percentile."""
         if doses is not None:
             return read_numbers(doses, "doses", most=_MOST_DOSES)
         ends = np.quantile(observed, [0.05, 0.95])
-        if len(self.masses):
-            ends = np.clip(ends, *np.quantile(self.rest, [0.02, 0.98]))
-            ends = ends if ends[0] < ends[1] else np.quantile(self.rest, [0.05, 0.95])
+        if len(self.jumps):
+            ends = np.clip(ends, *np.quantile(self.smoothed, [0.02, 0.98]))
+            ends = ends if ends[0] < ends[1] else np.quantile(self.smoothed, [0.05, 0.95])
         low, high = self.scale(ends)
         steps = self.scale.inverse(np.linspace(low, high, _DEFAULT_DOSES))
-        return np.unique(np.r_[ends, steps[1:-1], self.masses])
+        return np.unique(np.r_[ends, steps[1:-1], self.jumps])
 
     def is_empty_at(self, doses: Floats) -> Bools:
         """Tell which doses lie outside the data, in a gap, or among very few rows."""
-        seen, at = self.scale(self.rest), self.scale(doses)
+        seen, at = self.scale(self.smoothed), self.scale(doses)
         widest = _WIDEST_GAP * np.ptp(np.quantile(seen, [0.05, 0.95]))
         padded = np.r_[-np.inf, seen, np.inf]
         gap = padded[np.searchsorted(seen, at) + 1] - padded[np.searchsorted(seen, at, "right")]
         nearby = np.searchsorted(seen, at + widest / 2) - np.searchsorted(seen, at - widest / 2)
-        return ((gap > widest) | (nearby < _FEWEST_NEARBY)) & ~np.isin(doses, self.masses)
+        return ((gap > widest) | (nearby < _FEWEST_NEARBY)) & ~np.isin(doses, self.jumps)
 
     def knots(self, count: int) -> Floats:
-        """Return about `count` of the doses in `rest`, spread evenly over their `places`."""
+        """Return the mass points and about `count` other doses, but none of the few farthest."""
         values, places = self._places()
-        nearest = np.searchsorted((places[:-1] + places[1:]) / 2, np.linspace(0, 1, count) + _NUDGE)
-        return np.unique(values[np.r_[0, nearest, -1]])
+        steps = np.linspace(_FARTHEST, 1 - _FARTHEST, count) + _NUDGE
+        nearest = np.searchsorted((places[:-1] + places[1:]) / 2, steps)
+        return np.union1d(values[nearest], self.masses)
 
     def cells(self, doses: Floats, count: int) -> Ints:
         """Return a code from 0 up for the narrow range that holds each of the doses in `rest`."""
@@ -130,7 +141,7 @@ class Support:
     def _places(self) -> tuple[Floats, Floats]:
         """Return the distinct doses, and places from 0 to 1 that follow both rank and distance."""
         values, counts = np.unique(self.rest, return_counts=True)
-        low, high = np.quantile(self.scale(self.rest), [0.002, 0.998])
+        low, high = np.quantile(self.scale(self.rest), [2 * _FARTHEST, 1 - 2 * _FARTHEST])
         by_rank = (np.cumsum(counts) - counts / 2) / len(self.rest)
         return values, (np.clip((self.scale(values) - low) / (high - low), 0, 1) + by_rank) / 2
 

@@ -27,6 +27,7 @@ NO_OVERLAP = (
     f"No estimate, since overlap fails: over {_MOST_EXTRAPOLATED:.0%} of the population almost "
     "never has such a dose. by_dose() needs no such overlap."
 )
+FEW_CLUSTERS = "Few clusters have such a dose, so the interval may be too short."
 AT_MASS = "No slope, since the curve may jump at a mass point. Use t_test() or by_dose()."
 WEAK_OVERLAP = (
     f"Over {_SOME_EXTRAPOLATED:.0%} of the population almost never has such a dose, so the "
@@ -63,7 +64,7 @@ class Curve:
 
     sample: Sample
     doses: Floats
-    masses: Floats
+    jumps: Floats
     level: Smoothed
     slope: Smoothed
     settings: Settings
@@ -89,7 +90,7 @@ def fit_curve(
     smoother = _Smoother(sample, support, predicted, pseudo_outcome(sample, support, predicted))
     scale = Scale()
     if bandwidth is None:
-        scale, rows = support.scale, support.mass < 0
+        scale, rows = support.scale, ~np.isin(sample.treatment, support.jumps)
         data = scale(sample.treatment[rows]), smoother.pseudo.values[rows], sample.row_weights[rows]
         bandwidth = choose_bandwidth(*data, sample.clusters.among(rows))
     level, slope = (smoother.at(doses, scale, bandwidth, slope=of) for of in (False, True))
@@ -114,7 +115,7 @@ def fit_curve(
     curve = Curve(
         sample=sample,
         doses=doses,
-        masses=support.masses,
+        jumps=support.jumps,
         level=level,
         slope=slope,
         settings=settings,
@@ -133,41 +134,31 @@ class _Smoother:
     def at(self, doses: Floats, scale: Scale, bandwidth: float, *, slope: bool) -> Smoothed:
         """Estimate the level or the slope at each dose that the data support."""
         sample, pseudo, knots = self.sample, self.pseudo, len(self.predicted.knots)
-        at_mass, unit = np.isin(doses, self.support.masses), scale.unit(doses)
+        at_jump, unit = np.isin(doses, self.support.jumps), scale.unit(doses)
         params, effective, extrapolated = np.full((3, len(doses)), np.nan)
         influence, shares = np.zeros((2, sample.n, len(doses)), order="F")
         on_knots, cautions = np.zeros((knots, len(doses))), []
         below, upper = self.predicted.interpolation(sample.treatment)
-        for j, local in enumerate(self._windows(doses, at_mass, scale, bandwidth, slope)):
+        for j, local in enumerate(self._windows(doses, at_jump, scale, bandwidth, slope)):
             if isinstance(local, str):
                 effective[j] = 0
                 cautions.append(local)
                 continue
             rows, weights = local.rows, local.weights / (unit[j] if slope else 1)
-            effective[j] = effective_size(np.abs(weights * pseudo.weights[rows]))
-            clusters = (
-                effective_size(
-                    sample.clusters.among(rows).sums(np.abs(weights * pseudo.weights[rows]))
-                )
-                if sample.clusters
-                else np.inf
-            )
+            pulls = np.abs(weights * pseudo.weights[rows])
+            effective[j] = effective_size(pulls)
+            units = effective_size(sample.clusters.among(rows).sums(pulls))
             extrapolated[j] = np.average(
                 pseudo.extrapolated[pseudo.cells[rows]], weights=np.abs(weights)
             )
-            if extrapolated[j] > _MOST_EXTRAPOLATED:
-                cautions.append(NO_OVERLAP)
-            elif effective[j] < _FEWEST_EFFECTIVE_ROWS or clusters < _FEWEST_EFFECTIVE_CLUSTERS:
-                cautions.append(THIN)
-            else:
-                cautions.append(WEAK_OVERLAP if extrapolated[j] > _SOME_EXTRAPOLATED else "")
-                params[j] = weights @ pseudo.values[rows]
-                influence[rows, j] = weights * local.residuals(pseudo.values[rows])
-                shares[rows, j] = (
-                    np.einsum("ij,ji->i", local.basis, local.solver) / local.basis.shape[1]
-                )
-                on_knots[:, j] = np.bincount(below[rows], weights * (1 - upper[rows]), knots)
-                on_knots[:, j] += np.bincount(below[rows] + 1, weights * upper[rows], knots)
+            cautions.append(_caution(effective[j], units, extrapolated[j]))
+            if cautions[-1] in (NO_OVERLAP, THIN):
+                continue
+            params[j] = weights @ pseudo.values[rows]
+            influence[rows, j] = weights * local.residuals(pseudo.values[rows])
+            shares[rows, j] = np.einsum("ij,ji->i", local.basis, local.solver) / len(local.solver)
+            on_knots[:, j] = np.bincount(below[rows], weights * (1 - upper[rows]), knots)
+            on_knots[:, j] += np.bincount(below[rows] + 1, weights * upper[rows], knots)
         # The mean of μ over the rows has a sampling error too.
         population = sample.row_weights / sample.row_weights.sum()
         responses = self.predicted.response @ on_knots
@@ -176,20 +167,23 @@ class _Smoother:
         blank = np.where(np.isnan(params), np.nan, 1.0)
         return Smoothed(
             estimate=replace(estimate, cov=estimate.cov * np.outer(blank, blank)),
-            bandwidth=bandwidth * unit * ~at_mass,
+            bandwidth=bandwidth * unit * ~at_jump,
             effective_rows=effective,
             extrapolated=extrapolated,
             cautions=tuple(cautions),
         )
 
     def _windows(
-        self, doses: Floats, at_mass: Bools, scale: Scale, bandwidth: float, slope: bool
+        self, doses: Floats, at_jump: Bools, scale: Scale, bandwidth: float, slope: bool
     ) -> Iterator[Local | str]:
         """Yield each dose's fit, or why it has none. A mass point's is the mean of its own rows."""
         sample, empty = self.sample, self.support.is_empty_at(doses)
-        seen, weights = scale(sample.treatment), sample.row_weights * (self.support.mass < 0)
+        seen, weights = (
+            scale(sample.treatment),
+            sample.row_weights * ~np.isin(sample.treatment, self.support.jumps),
+        )
         for j, at in enumerate(scale(doses)):
-            if at_mass[j]:
+            if at_jump[j]:
                 rows = np.flatnonzero(sample.treatment == doses[j])
                 mean = sample.row_weights[rows] / sample.row_weights[rows].sum()
                 yield AT_MASS if slope else Local(rows, mean, np.ones((len(rows), 1)), mean[None])
@@ -197,6 +191,17 @@ class _Smoother:
                 yield EMPTY
             else:
                 yield local_polynomial(seen, weights, at, bandwidth, slope=slope) or THIN
+
+
+def _caution(rows: float, units: float, extrapolated: float) -> str:
+    """Return the gravest doubt about a dose, given its effective rows and clusters."""
+    if extrapolated > _MOST_EXTRAPOLATED:
+        return NO_OVERLAP
+    if rows < _FEWEST_EFFECTIVE_ROWS or units < _FEWEST_EFFECTIVE_CLUSTERS:
+        return THIN
+    if units < _FEWEST_EFFECTIVE_ROWS:
+        return FEW_CLUSTERS
+    return WEAK_OVERLAP if extrapolated > _SOME_EXTRAPOLATED else ""
 
 
 def _confounding(estimate: Estimate, other: Estimate) -> list[Finding]:

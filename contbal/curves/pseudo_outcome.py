@@ -51,7 +51,7 @@ class Predicted:
     def interpolation(self, doses: Floats) -> tuple[Ints, Floats]:
         """Return the knot below each dose, and the share that the next knot has in μ there."""
         below = np.clip(np.searchsorted(self.knots, doses) - 1, 0, len(self.knots) - 2)
-        return below, (doses - self.knots[below]) / np.diff(self.knots)[below]
+        return below, np.clip((doses - self.knots[below]) / np.diff(self.knots)[below], 0, 1)
 
     def at_own(self, doses: Floats) -> Floats:
         """Return μ for each row at its own dose."""
@@ -80,8 +80,10 @@ def predict(
 ) -> tuple[Predicted, Predicted | None]:
     """Return the learners' predictions, and those after a second stage if it finds anything."""
     count = int(np.clip(_MOST_PREDICTIONS // sample.n, _FEWEST_KNOTS, _MOST_KNOTS))
-    knots, order = np.union1d(support.knots(count), support.masses), np.argsort(sample.treatment)
-    scaled = support.scale(np.clip(sample.treatment, support.rest[0], support.rest[-1]))
+    knots = support.knots(count)
+    sample = replace(sample, treatment=np.clip(sample.treatment, knots[0], knots[-1]))
+    scaled = support.scale(np.clip(sample.treatment, *support.smoothed[[0, -1]]))
+    order = np.argsort(sample.treatment)
     plan = CurvePlan(
         sample,
         methods,
@@ -130,7 +132,11 @@ def pseudo_outcome(sample: Sample, support: Support, predicted: Predicted) -> Ps
     cells, rest = np.full(sample.n, -1), support.mass < 0
     cells[rest] = support.cells(dose[rest], min(_CELLS, len(support.rest) // 15))
     chances = cell_chances(
-        cells, support.scale(dose), predicted.mean, predicted.variance, sample.row_weights
+        cells,
+        support.scale(np.clip(dose, *predicted.knots[[0, -1]])),
+        predicted.mean,
+        predicted.variance,
+        sample.row_weights,
     )
     if masses:
         of_masses = np.clip(predicted.mass_chances, _NEGLIGIBLE, 1)

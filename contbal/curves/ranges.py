@@ -17,6 +17,8 @@ from contbal.curves.doses import read_numbers, written
 from contbal.exceptions import DataError, DataWarning, OptionError
 from contbal.fitting import CrossFit
 from contbal.formula import Sample
+from contbal.formula.checks import check_not_determined
+from contbal.formula.design import Design
 from contbal.formula.groups import MIN_CLUSTERS
 from contbal.inference import Estimate
 
@@ -102,11 +104,17 @@ def subsample(sample: Sample, rows: Ints) -> Sample:
         if few
         else ()
     )
+    controls = Design(
+        np.asfortranarray(sample.controls[rows]), sample.control_names, sample.control_terms
+    )
+    check_not_determined(
+        {f"the treatment {sample.treatment_name!r}": sample.treatment[rows]}, controls
+    )
     return replace(
         sample,
         outcome=sample.outcome[rows],
         treatment=sample.treatment[rows],
-        controls=np.asfortranarray(sample.controls[rows]),
+        controls=controls.values,
         rows=sample.rows[rows],
         weights=None if weights is None else weights / weights.mean(),
         cluster_codes=one.codes,

@@ -39,14 +39,15 @@ def local_polynomial(
 ) -> Local | None:
     """Return the Epanechnikov fit at one dose, or None if too few distinct doses are in reach."""
     rows = np.flatnonzero((np.abs(doses - at) < bandwidth) & (weights > 0))
-    distance = (doses[rows] - at) / bandwidth
-    basis = np.vander(distance, 3 + slope, increasing=True)
-    weighted = basis.T * (weights[rows] * (1 - distance**2))
+    distance = doses[rows] - at
+    reach = np.abs(distance).max(initial=0) or 1.0
+    basis = np.vander(distance / reach, 3 + slope, increasing=True)
+    weighted = basis.T * (weights[rows] * (1 - (distance / bandwidth) ** 2))
     sizes = np.linalg.eigvalsh(gram := weighted @ basis)
     if not sizes[0] > 1e-9 * sizes[-1]:
         return None
     solver = np.linalg.solve(gram, weighted)
-    return Local(rows, solver[1] / bandwidth if slope else solver[0], basis, solver)
+    return Local(rows, solver[1] / reach if slope else solver[0], basis, solver)
 
 
 def choose_bandwidth(doses: Floats, values: Floats, weights: Floats, clusters: Clusters) -> float:

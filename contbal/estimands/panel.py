@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -32,19 +33,20 @@ class Panel(Dose):
         return _PARTIALLY_LINEAR, super().benchmark(sample, nuisance)[1]
 
 
-def _panel(dose: Dose, stratum_text: str) -> Panel:
-    def stratum_weight(
-        sample: Sample, nuisances: Sequence[Nuisance], fitted: DiagnosticFit
-    ) -> Floats:
-        """Give each unit its own total, since units differ in ways that no control shows."""
-        smooth, unit = dose.stratum_weight(sample, nuisances, fitted), sample.effects.codes[0]
-        raw = np.mean([dose.raw_weights(sample, split) for split in nuisances], axis=0)
-        totals, of_smooth = (np.bincount(unit, sample.row_weights * of) for of in (raw, smooth))
-        return smooth * (varies_within(unit, sample.treatment) * totals / of_smooth)[unit]
+def _by_unit(
+    dose: Dose, sample: Sample, nuisances: Sequence[Nuisance], fitted: DiagnosticFit
+) -> Floats:
+    """Give each unit its own total weight, since units differ in ways that no control shows."""
+    smooth, unit = dose.stratum_weight(sample, nuisances, fitted), sample.effects.codes[0]
+    raw = np.mean([dose.raw_weights(sample, split) for split in nuisances], axis=0)
+    totals, of_smooth = (np.bincount(unit, sample.row_weights * of) for of in (raw, smooth))
+    return smooth * (varies_within(unit, sample.treatment) * totals / of_smooth)[unit]
 
+
+def _panel(dose: Dose, stratum_text: str) -> Panel:
     kept: dict[str, Any] = {field.name: getattr(dose, field.name) for field in fields(dose)}
     kept |= {"description": f"{dose.description}, net of the fixed effects"}
-    kept |= {"stratum_text": stratum_text, "stratum_weight": stratum_weight}
+    kept |= {"stratum_text": stratum_text, "stratum_weight": partial(_by_unit, dose)}
     return Panel(**kept)
 
 

@@ -38,6 +38,10 @@ def read_column(
 
 def read_groups(value: Any, what: str, table: Table) -> list[Variable]:
     """Read any number of groupings, each a name, a combination such as "a:b", or ids."""
+    if isinstance(value, str) and table.find(value) is None:
+        value = [part.strip() for part in value.split("+")]
+    elif isinstance(value, pd.Index) and len(value) < len(table.frame):
+        value = list(value)
     entries = value if _lists_columns(value, table) else groupings(value)
     variables = []
     for entry in entries:

@@ -63,7 +63,7 @@ class Estimator:
             raise LearnerError(
                 f"{self.name} is a classifier, but the target of {task.name!r} does not have just "
                 "two values. Give the classifier only to the nuisance that does, as in "
-                'learner={"treatment_mean": classifier}.'
+                'learner={"treatment_mean": classifier}. With absorb=, use regressors only.'
             )
         if not hasattr(self.template, "predict_proba"):
             raise LearnerError(

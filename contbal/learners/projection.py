@@ -99,7 +99,7 @@ def project(
 
 def cholesky(gram: Floats, squares: Floats) -> Floats:
     """Return the lower factor, in which a function that repeats earlier ones has no effect."""
-    jitter = _JITTER * (squares + squares.mean())
+    jitter = _JITTER * (squares + (squares.mean() or 1.0))
     while True:
         factor, failed = dpotrf(gram + np.diag(jitter), lower=1, clean=1)
         if not failed:

@@ -145,7 +145,7 @@ class DoseResponse(AlongDose):
         from contbal.report.plots.along_dose import plot_curve
 
         fit, sample = self._fit, relabel_sample(self._fit.sample, labels)
-        return plot_curve(self._bands(alpha), fit.masses, sample, alpha, ax, slope=fit.shows_slope)
+        return plot_curve(self._bands(alpha), fit.jumps, sample, alpha, ax, slope=fit.shows_slope)
 
     def __repr__(self) -> str:
         what = self._about.label.lower()

@@ -310,7 +310,7 @@ _CURVE = Record(
     Curve,
     _same_names(
         doses=_BY_DOSE,
-        masses=Array("floats", "s"),
+        jumps=Array("floats", "s"),
         level=_SMOOTHED,
         slope=_SMOOTHED,
         settings=_SETTINGS,

@@ -212,3 +212,22 @@ def test_it_is_plotted_and_saved_whole(curve, tmp_path):
         loaded = cb.load(tmp_path / "curve")
         assert loaded.summary().as_html() == result.summary().as_html()
         pd.testing.assert_frame_equal(loaded.cov_params(), result.cov_params())
+
+
+def test_one_absurd_dose_leaves_the_curve_alone():
+    data, doses = drawn("index"), [-1, 0, 1]
+    clean, spoiled = (
+        curve_of(of, doses) for of in (data, data.assign(d=data.d.mask(data.index == 0, 1e4)))
+    )
+    np.testing.assert_allclose(spoiled.params, clean.params, atol=clean.bse.min())
+    np.testing.assert_allclose(spoiled.bse, clean.bse, rtol=0.25)
+
+
+def test_doses_that_heap_on_round_numbers_all_count():
+    rng = np.random.default_rng(0)
+    x, exact = rng.normal(size=4000), rng.uniform(-2, 2, 4000)
+    d = np.where(x + rng.logistic(size=4000) > 0, np.clip(exact.round(), -1, 1), exact)
+    curve = curve_of(pd.DataFrame({"y": d + x + rng.normal(size=4000), "d": d, "x": x}), [-1, 0.5])
+    assert largest_error(curve, curve.doses) < 3
+    assert largest_error(curve.marginal_effect(), 1) < 3
+    assert curve.marginal_effect().params.notna().all()

@@ -7,7 +7,7 @@ import statsmodels.formula.api as smf
 
 import contbal as cb
 from tests import samples
-from tests.benchmarks import curve_designs
+from tests.benchmarks import curve_designs, real_data
 from tests.benchmarks.studies import ONE_SPLIT
 
 pytestmark = pytest.mark.filterwarnings("ignore::contbal.ContbalWarning")
@@ -115,3 +115,8 @@ def test_it_is_tabled_and_saved_whole(slopes, tmp_path):
     assert loaded.summary().as_latex() == slopes.summary().as_latex()
     ours, theirs = (of.fits["d: (1, 2]"].dose_weights("x0 > 0") for of in (slopes, loaded))
     pd.testing.assert_frame_equal(ours, theirs)
+
+
+def test_a_range_in_which_a_control_gives_the_dose_is_refused():
+    with pytest.raises(cb.DataError, match="in the range .* the controls determine"):
+        real_data.rand().by_dose(2, learner="linear")

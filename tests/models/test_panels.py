@@ -1,5 +1,7 @@
 """Absorbed fixed effects."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -207,3 +209,17 @@ def test_a_table_has_a_row_for_each_effect_and_a_file_keeps_them(fit, data, tmp_
     for method in "dose_weights", "efficiency", "noise_test", "bias_bound", "confounding_check":
         pd.testing.assert_frame_equal(getattr(loaded, method)(), getattr(fit, method)())
     pd.testing.assert_series_equal(loaded.by("x0 > 0").bse, fit.by("x0 > 0").bse)
+
+
+def test_controls_that_are_all_absorbed_leave_the_plain_within_estimate(data):
+    plain, fit = (
+        cb.wade(f"y ~ d | {x}", data, absorb="unit + period").fit(**ONE_SPLIT)
+        for x in ("1", "np.sin(unit)")
+    )
+    assert pickle.loads(pickle.dumps(fit)).params.item() == pytest.approx(plain.params.item())
+
+
+def test_two_effects_with_many_levels_give_the_same_by_iteration(fit, data, monkeypatch):
+    monkeypatch.setattr("contbal.effects._MOST_DIRECT_LEVELS", 0)
+    other = cb.wade("y ~ d | .", data, absorb=EFFECTS).fit(**ONE_SPLIT)
+    assert other.params.item() == pytest.approx(fit.params.item(), abs=1e-6)

@@ -97,6 +97,11 @@ def examples():
             "comparison": cb.wade("earn ~ dose | age + male", plain).compare(estimands, **once),
         }
         return fits | {
+            "panel": cb.wade(
+                "earn ~ dose | age", data, absorb=["village", "male"], cluster=["village", "age"]
+            ).fit("adaptive", jackknife=True, **once),
+            "ranges": cb.wade("earn ~ dose | age", data, **design).by_dose(2, **once),
+            "curve": cb.wade("earn ~ dose | age", data, **design).dose_response([1.5, 9], **once),
             "groups": fits["overlap"].by("male"),
             "projection": fits["wade"].project("age"),
             "sensitivity": fits["wade"].sensitivity(benchmark="age"),

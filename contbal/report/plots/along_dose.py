@@ -52,7 +52,7 @@ def plot_ranges(
 
 def plot_curve(
     table: pd.DataFrame,
-    masses: Floats,
+    jumps: Floats,
     sample: Sample,
     alpha: float,
     ax: "Axes | None",
@@ -62,7 +62,7 @@ def plot_curve(
     """Draw a curve with both bands. It breaks at blank doses, and mass points stand alone."""
     ax, doses, values = axes(ax), table.index.to_numpy(), table.to_numpy().T
     # A line through a few doses would pass for the curve between them.
-    joined = np.isfinite(values[0]) & ~np.isin(doses, masses) & (len(doses) >= 10)
+    joined = np.isfinite(values[0]) & ~np.isin(doses, jumps) & (len(doses) >= 10)
     joined &= np.r_[False, joined[:-1]] | np.r_[joined[1:], False]
     pointwise, uniform = f"{format_level(alpha)} pointwise", "Uniform"
     if joined.any():
