@@ -91,7 +91,8 @@ def fit_curve(
     scale = Scale()
     if bandwidth is None:
         scale, rows = support.scale, ~np.isin(sample.treatment, support.jumps)
-        data = scale(sample.treatment[rows]), smoother.pseudo.values[rows], sample.row_weights[rows]
+        pseudo, weights = smoother.pseudo, sample.row_weights[rows]
+        data = scale(sample.treatment[rows]), pseudo.values[rows], weights, pseudo.weights[rows]
         bandwidth = choose_bandwidth(*data, sample.clusters.among(rows))
     level, slope = (smoother.at(doses, scale, bandwidth, slope=of) for of in (False, True))
     given = np.isfinite(level.estimate.params)

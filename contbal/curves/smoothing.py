@@ -17,6 +17,8 @@ _COST_OF_BIAS = 6.0
 # Bandwidths to try, as shares of the span from the 5th percentile to the 95th.
 _BANDWIDTHS = np.geomspace(0.05, 0.6, 14)
 _CELLS = 120
+# A window with fewer effective rows than this is too narrow for a normal interval.
+_ENOUGH_ROWS = 20
 # The pilot curve is a cubic spline with one of these numbers of pieces, chosen by Mallows's rule.
 _PIECES, _PRICE = (2, 3, 4, 6, 8, 11, 15, 20), 2.0
 
@@ -50,45 +52,59 @@ def local_polynomial(
     return Local(rows, solver[1] / reach if slope else solver[0], basis, solver)
 
 
-def choose_bandwidth(doses: Floats, values: Floats, weights: Floats, clusters: Clusters) -> float:
+def choose_bandwidth(
+    doses: Floats, values: Floats, weights: Floats, sizes: Floats, clusters: Clusters
+) -> float:
     """Return the bandwidth whose variance and bias for a pilot curve cost least.
 
-    The rows are grouped into narrow cells, so the time hardly grows with their number.
+    A value's noise is in proportion to its `sizes`. The rows are grouped into narrow cells.
     """
     places = np.quantile(doses, np.linspace(0.05, 0.95, 19), method="nearest")
     low, high = np.quantile(doses, [0.05, 0.95])
     span = high - low
     # The widest window reaches no farther than this.
     kept = np.abs(doses - (low + high) / 2) < 1.1 * span
-    doses, values, weights = doses[kept], values[kept], weights[kept]
+    doses, values, weights, sizes = (of[kept] for of in (doses, values, weights, sizes))
     cell = np.rint((doses - (low + high) / 2) / span * _CELLS / 2.2).astype(int)
     cell = np.unique(cell, return_inverse=True)[1]
     mass = np.bincount(cell, weights).astype(float)
     centres, means = (np.bincount(cell, weights * of) / mass for of in (doses, values))
-    noise = _cell_variances(cell, weights * (values - means[cell]), clusters.among(kept)) / mass**2
+    deviations, squares = (
+        weights * (values - means[cell]),
+        np.bincount(cell, (weights * sizes) ** 2),
+    )
+    noise = (
+        squares
+        * _variances(cell, deviations, squares.astype(float), clusters.among(kept))
+        / mass**2
+    )
     pilot = _pilot(doses, centres, means, noise)
     costs = np.full((len(_BANDWIDTHS), len(places)), np.inf)
     for i, j in np.ndindex(costs.shape):
-        if fit := local_polynomial(centres, mass, places[j], _BANDWIDTHS[i] * span, slope=False):
-            bias = fit.weights @ pilot(centres[fit.rows]) - pilot(places[j])
-            costs[i, j] = fit.weights**2 @ noise[fit.rows] + _COST_OF_BIAS * bias**2
+        at = float(places[j])
+        if fit := local_polynomial(centres, mass, at, _BANDWIDTHS[i] * span, slope=False):
+            bias = fit.weights @ pilot(centres[fit.rows]) - pilot(at)
+            effective = 1 / (fit.weights**2 @ (squares / mass**2)[fit.rows])
+            if effective >= _ENOUGH_ROWS or i == len(costs) - 1:
+                costs[i, j] = fit.weights**2 @ noise[fit.rows] + _COST_OF_BIAS * bias**2
     # Relative costs, so that no noisy stretch decides for the whole curve.
     costs = np.log(costs / (np.var(values) or 1.0) + 1e-12)[:, np.isfinite(costs[-1])]
     return float(_BANDWIDTHS[np.argmin(costs.sum(axis=1).astype(np.float32))] * span)
 
 
-def _cell_variances(cell: Ints, deviations: Floats, clusters: Clusters) -> Floats:
-    """Return the variance of each cell's sum, pooled over its neighbours' rows."""
+def _variances(cell: Ints, deviations: Floats, squares: Floats, clusters: Clusters) -> Floats:
+    """Return the noise's variance near each cell, given the summed `squares` of its rows' sizes."""
     counts, window = np.bincount(cell), np.bartlett(11)
-    squares, freedom = (
-        np.convolve(of, window)[5:-5] for of in (np.bincount(cell, deviations**2), counts - 1)
-    )
-    each = (squares + np.mean(deviations**2)) / (freedom + 1)
+    seen, expected = np.bincount(cell, deviations**2), squares * (1 - 1 / counts)
+    overall = seen.sum() / (expected.sum() or 1.0)
+    near, expected = (np.convolve(of, window)[5:-5] for of in (seen, expected))
+    # One row's worth of the overall variance steadies a sparse stretch.
+    each = (near + overall * squares / counts) / (expected + squares / counts)
     # Rows of a cluster that have like doses count as fewer.
     stretch = 8 * cell // len(counts)
     sums = np.unique(clusters.of_rows * 8 + stretch, return_inverse=True)[1]
     clustering = np.sum(np.bincount(sums, deviations) ** 2) / (np.sum(deviations**2) or 1.0)
-    return counts * each * max(clustering, 1)
+    return each * max(clustering, 1)
 
 
 def _pilot(doses: Floats, centres: Floats, means: Floats, noise: Floats) -> Callable[..., Floats]:

@@ -82,7 +82,7 @@ def sample_fields(
 ) -> tuple[dict[str, Any], list[str]]:
     """Return a `Sample`'s codes and names of groups, given on the rows used, with notes."""
     fields: dict[str, Any] = {}
-    notes, remedy = [], "Cluster at a finer level if the design allows."
+    notes, remedy = [], "cluster at a finer level if the design allows."
     ways = {variable.name: pd.factorize(variable.values)[0] for variable in clusters}
     if absorb:
         fields["effect_names"] = tuple(effect.name for effect in absorb)
@@ -93,7 +93,7 @@ def sample_fields(
             f"Errors are clustered by {absorb[0].name!r}, the first fixed effect. For another "
             "choice, pass cluster=."
         )
-        remedy = "Name the units first in absorb=, or pass cluster=."
+        remedy = "name the units first in absorb=, or pass cluster=."
 
     def preference(name: str) -> tuple[bool, int]:
         splits_units = bool(absorb) and varies_within(fields["effect_codes"][0], ways[name]).any()
@@ -149,13 +149,13 @@ def _check_clusters(name: str, codes: Ints, remedy: str) -> list[str]:
     if len(sizes) == 1:
         raise DataError(
             f"{name!r} puts all the rows used in one cluster, from which no standard error can be "
-            f"computed. {remedy}"
+            f"computed. {remedy.capitalize()}"
         )
     if len(sizes) < MIN_CLUSTERS:
         few = f"{name!r} has only {len(sizes)} clusters"
         warn(
             f"{few}. With fewer than {MIN_CLUSTERS}, clustered standard errors tend to be too "
-            f"small, so treat them with caution. {remedy}",
+            f"small. Treat them with caution, or {remedy}",
             ClusterWarning,
             caution=f"{few}, so standard errors tend to be too small.",
         )

@@ -82,8 +82,8 @@ def split_formula(formula: str) -> tuple[str, str, str]:
         )
     if len(controls) > 1:
         raise FormulaError(
-            f"the formula has a second '|', but its form is {SHAPE}. Fixed effects go in absorb=: "
-            f"{panel_call(outcome, treatment, controls[0], controls[1])}. For clusters, use "
+            f"the formula has a second '|', as in fixest, but its form is {SHAPE}. Fixed effects "
+            f"go in absorb=: {panel_call(outcome, treatment, *controls[:2])}. For clusters, use "
             "cluster=."
         )
     for part, role in [(outcome, "outcome"), (treatment, "treatment")]:

@@ -216,7 +216,7 @@ class _Fit:
         shift += undone[1] * after[fitted, second] - undone[0] * before[fitted, second]
         each = own[:, first, first] * own[:, second, second]
         variance = each.sum(axis=0) + 4 * (
-            np.maximum(each.max(axis=0), 1) if self._clustered else 1
+            np.maximum(each.mean(axis=0), 1) if self._clustered else 1
         )
         variance += (undone[1] - undone[0]) ** 2 * after[fitted, fitted]
         return float(np.max(np.abs(shift) / np.sqrt(variance)))

@@ -25,11 +25,12 @@ def fit_within(task: Task, absorb: Absorber, learner: Learner | None) -> Fit:
     weights = np.ones(n) if task.weights is None else task.weights
     raw = task.features.z
     within = absorb(raw[:, :n])
-    learned, last = np.zeros(n), np.inf
+    learned: Floats = np.zeros(n)
+    last = np.inf
     for fit_round in [] if learner is None else [learner] * _MOST_ROUNDS:
         model = LeastSquares(within.copy(), weights)
         residual = task.target - model.fitted(task.target)
-        if n * (1 - (loss := weights @ residual**2) / (last or np.inf)) < _LEAST_GAIN:
+        if n * (1 - (loss := float(weights @ residual**2)) / (last or np.inf)) < _LEAST_GAIN:
             break
         if len(raw) > p:
             curved = raw[:, :n] * (np.arange(len(raw)) >= p)[:, None]

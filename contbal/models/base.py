@@ -17,6 +17,7 @@ class Model(Specification):
     """Base of the models. A model is a recipe: fitting it changes nothing in it."""
 
     _has_arms: ClassVar[bool] = False
+    # A subclass passes its further options on among the `misspelt` ones.
     _options: ClassVar[tuple[str, ...]] = MODEL_OPTIONS
 
     def __init__(
@@ -28,10 +29,10 @@ class Model(Specification):
         weights: Any = None,
         cluster: Any = None,
         missing: str = "drop",
-        **others: Any,
+        **misspelt: Any,
     ) -> None:
-        refuse_unknown(others, self._options)
-        options = {"weights": weights, "cluster": cluster, "missing": missing, **others}
+        refuse_unknown(misspelt, self._options)
+        options = {"weights": weights, "cluster": cluster, "missing": missing, **misspelt}
         self._read(read_arrays, outcome, treatment, controls, **options)
 
     @classmethod
@@ -43,11 +44,11 @@ class Model(Specification):
         weights: Any = None,
         cluster: Any = None,
         missing: str = "drop",
-        **others: Any,
+        **misspelt: Any,
     ) -> SomeModel:
         """Build a model from a formula and data. Each model overrides this to give its own help."""
-        refuse_unknown(others, cls._options)
-        options = {"weights": weights, "cluster": cluster, "missing": missing, **others}
+        refuse_unknown(misspelt, cls._options)
+        options = {"weights": weights, "cluster": cluster, "missing": missing, **misspelt}
         model = cls.__new__(cls)
         model._read(read_formula, formula, data, namespace=caller_namespace(), **options)
         return model

@@ -32,11 +32,12 @@ def refine_noise(
 ) -> Refined:
     """Refit μ and correct σ², given the `first` predictions and the second stage of their means."""
     sample, nuisance = stage.sample, means.nuisance
-    r, variance = sample.outcome - nuisance["response"], nuisance["variance"]
+    r: Floats = sample.outcome - nuisance["response"]
+    variance = nuisance["variance"]
     weights = sample.row_weights / variance
     if (pure := _pure_noise(stage, features, first, means.basis, seed)) is not None:
         r, variance = pure, gain_of(r, pure, weights) * variance
-    variance = np.multiply(variance, _reshaping(stage, r, variance, seed))
+    variance = variance * _reshaping(stage, r, variance, seed)
     # Chance in the variances' common level moves ΣB and the standard error, but hardly the
     # estimate. No target depends on that level, so the whole sample may set it.
     v, free = (

@@ -198,7 +198,7 @@ class SecondStage:
     def select(
         self, residuals: Residuals, weights: Floats, seed: int, further: list[Axis]
     ) -> Basis:
-        """Return the functions of the controls, or of `further` axes, that explain the residuals."""
+        """Return the functions of the controls, or of `further` axes, that explain residuals."""
         axes, learned = [*self.dictionary.axes, *further], self.dictionary.learned
         rows = self.rows(seed)
         # On a small sample, threads would spend more time waiting than working.

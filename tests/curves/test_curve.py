@@ -201,7 +201,7 @@ def test_doses_are_written_briefly_and_apart():
     ],
 )
 def test_bad_options_are_refused(options):
-    with pytest.raises(cb.ContbalError, match="bandwidth|doses"):
+    with pytest.raises(cb.ContbalError, match=r"bandwidth|doses"):
         curve_of(drawn("index", 300), learner="linear", **options)
 
 

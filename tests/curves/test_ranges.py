@@ -118,5 +118,5 @@ def test_it_is_tabled_and_saved_whole(slopes, tmp_path):
 
 
 def test_a_range_in_which_a_control_gives_the_dose_is_refused():
-    with pytest.raises(cb.DataError, match="in the range .* the controls determine"):
+    with pytest.raises(cb.DataError, match=r"in the range .* the controls determine"):
         real_data.rand().by_dose(2, learner="linear")

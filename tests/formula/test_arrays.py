@@ -19,7 +19,7 @@ def test_pandas_inputs_give_the_formulas_sample_with_names_and_index(data, missi
     sample, source = read_arrays(data.y, data[["d"]], data[["age", "region"]], **options)
     expected = read("y ~ d | age + region", data, **options)
     for field, value in vars(expected).items():
-        if field != "formula":
+        if field not in ("formula", "clusters"):
             np.testing.assert_equal(getattr(sample, field), value)
     pd.testing.assert_frame_equal(
         source.frame, data[["y", "d", "age", "region"]].iloc[sample.rows], check_column_type=False

@@ -133,7 +133,7 @@ def test_a_pathological_formula_is_refused_quickly(data, controls):
         ("y ~ d + age | region", r"one treatment.*move 'age' after"),
         ("y ~ d * male | age", "one treatment"),
         ("y ~ bs(d, df=4) | age", "must be one column"),
-        ("y ~ d | age | region", r"fixest.*'y ~ d \| age \+ C\(region\)'"),
+        ("y ~ d | age | region", r"fixest.*'y ~ d \| age', data, absorb=\['region'\]"),
         ("y ~ d | age ~ income", "second '~'"),
         ("y ~ d | age + (1 | region)", r"C\(name\)"),
         ("y ~ d | Age", r"no column 'Age'\. Did you mean 'age'\?"),

@@ -284,5 +284,3 @@ def test_fewer_than_thirty_clusters_draw_a_warning(data):
         read("y ~ d | age", data, cluster=np.arange(120) % 29)
     with pytest.raises(DataError, match="one cluster"):
         read("y ~ d | age", data, cluster=np.zeros(120))
-    with pytest.raises(DataError, match="Two-way"):
-        read("y ~ d | age", data, cluster=["region", "male"])

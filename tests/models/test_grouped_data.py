@@ -23,7 +23,7 @@ def dummies(data):
 
 def test_dummies_for_the_clusters_are_refused_however_they_are_written():
     data = panel(60, 10)
-    with pytest.raises(cb.DataError, match="subtract the group means"):
+    with pytest.raises(cb.DataError, match="absorb="):
         cb.WADE(data.y, data.d, dummies(data), cluster=data.g).fit(**QUICK)
     with pytest.raises(cb.DataError, match="occurs in no other fold"):
         cb.wade("y ~ d | x + C(g)", data).fit(folds=data.g % 5, **QUICK)

@@ -158,7 +158,7 @@ def test_what_the_effects_absorb_is_an_error_or_a_note(data):
     data = data.assign(born=np.sin(data.unit), age=data.period - np.sin(data.unit))
     with pytest.raises(cb.DataError, match="absorb the treatment 'age'"):
         cb.wade("y ~ age | x0", data, absorb=EFFECTS)
-    with pytest.raises(cb.DataError, match="within the fixed effects.*'x0'"):
+    with pytest.raises(cb.DataError, match=r"within the fixed effects.*'x0'"):
         cb.wade("y ~ I(age + x0) | x0 + x1", data, absorb=EFFECTS)
     model = cb.wade("y ~ d | x0 + born + age + C(period)", data, absorb=EFFECTS)
     assert "The fixed effects absorb 'born', 'age', 'C(period)'" in " ".join(

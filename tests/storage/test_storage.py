@@ -259,7 +259,9 @@ def test_saving_a_loaded_file_again_loses_nothing(kind, path):
 @pytest.mark.parametrize("record", make.every_record().values(), ids=str)
 def test_the_format_holds_every_field_of_every_stored_class(record):
     stored = [attribute.split(".")[0] for attribute, _ in record.keys.values()]
-    stored += ["sample"] * record.has_sample
+    # Each fit says for itself whether the one sample's variance is a jackknife.
+    stored += ["sample"] * (record.has_sample and "sample" not in stored)
+    stored += ["jackknife"] * (record.name == "sample")
     # The GPS's cautions are the first sentences of its notes.
     stored += ["cautions"] * (record.name == "gps")
     fields = [field.name for field in dataclasses.fields(record.cls)]
