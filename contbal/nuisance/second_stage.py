@@ -18,11 +18,15 @@ from contbal.learners.dictionary import Dictionary
 from contbal.learners.projection import Projection, project, share_undone
 from contbal.learners.selection import Residuals, search_rows, select_basis
 from contbal.nuisance.fold_fit import Plan
-from contbal.nuisance.values import Arms, Nuisance, arm_column, own_arm
+from contbal.nuisance.values import Arms, Nuisance, arm_column, own_arm, tilt
 from contbal.weighted import effective_size
 
 # A correction to a dose's mean is damped where its variance exceeds this share of the dose's.
 _MOST_UNCERTAINTY = 1.0
+# A linear correction must leave a propensity positive.
+_LEAST_SHARE_OF_PROPENSITY = 0.1
+# Where an arm has no rows, the other arms' rows hold the correction of its mean near zero.
+_WEIGHT_OF_OTHER_ARMS = 0.1
 # More effective clusters need no refit. Fewer to each control that is constant in them allow none.
 _FEW_CLUSTERS, _CLUSTERS_PER_CONTROL = 200, 5
 
@@ -173,19 +177,36 @@ class SecondStage:
         return new
 
     def of_arms(self, nuisance: Nuisance, seed: int) -> Refined:
-        """Add to each arm's mean a tilted projection of its residual over its propensity."""
+        """Correct the propensities, and then each arm's mean by a fit to its own balanced rows."""
         sample, arms = self.sample, Arms.read(self.sample, nuisance)
         weights, means = sample.row_weights * arms.tilt, arms.means.T
         residuals = arm_residuals(sample, arms)
         basis = self.select(residuals, weights, seed, [])
         if not basis:
             return Refined(nuisance, basis)
-        left = self.project(basis, np.vstack([residuals.first, residuals.fitted]), weights)
-        (errors, approximations), own = np.split(left.residuals, 2), np.split(left.own, 2)[0]
-        # A unit's own outcome is left out of its correction.
-        means = means + residuals.first - errors - own
-        means -= undone_share(errors, approximations, weights)[:, None] * approximations
-        new = {arm_column("response", arm): of for arm, of in zip(sample.arms, means, strict=True)}
+        inside = sample.arm_codes == np.arange(len(means))[:, None]
+        e = arms.propensities.T
+        e = np.maximum(
+            self._corrected(basis, inside - e, e, weights), _LEAST_SHARE_OF_PROPENSITY * e
+        )
+        e /= e.sum(axis=0)
+        weights = sample.row_weights * tilt(e.T, arms.variances)
+        means = np.vstack(
+            [
+                self._corrected(
+                    basis,
+                    (rows * (sample.outcome - mean))[None],
+                    mean[None],
+                    weights * (rows / of_arm + _WEIGHT_OF_OTHER_ARMS),
+                )
+                for rows, mean, of_arm in zip(inside, means, e, strict=True)
+            ]
+        )
+        new = {
+            arm_column(name, arm): of
+            for name, values in (("treatment_mean", e), ("response", means))
+            for arm, of in zip(sample.arms, values, strict=True)
+        }
         if arms.variances is not None:
             names = [arm_column("variance", arm) for arm in sample.arms]
             before, after = (
@@ -194,6 +215,19 @@ class SecondStage:
             weights = weights / own_arm(arms.variances, sample.arm_codes)
             new |= self._rescaled_variances(nuisance, names, before, after, weights)
         return _refined(nuisance, new, basis)
+
+    def _corrected(
+        self, basis: Basis, residuals: Floats, fitted: Floats, weights: Floats
+    ) -> Floats:
+        """Return (m, n) predictions plus a projection of their residuals, less each unit's part."""
+        centred = fitted - np.average(fitted, axis=1, weights=weights)[:, None]
+        left = self.project(basis, np.vstack([residuals, centred]), weights)
+        undone = undone_share(
+            left.residuals[: len(fitted)], left.residuals[len(fitted) :], weights
+        )[:, None]
+        # To first order, this is the residual from a fit that leaves the unit out.
+        errors, approximations = np.split(2 * left.rescaled - left.residuals, 2)
+        return fitted + residuals - errors - undone * approximations
 
     def select(
         self, residuals: Residuals, weights: Floats, seed: int, further: list[Axis]

@@ -5,6 +5,7 @@ python -m tests.benchmarks.confounding [STUDY ...] [--draws N]
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtr
 
 import contbal as cb
 from contbal.simulate.confounders import CONFOUNDERS
@@ -14,13 +15,16 @@ DEVELOPMENT = [*CONFOUNDERS, *(shape.__name__ for shape in shapes.DEVELOPMENT)]
 SET_ASIDE = [shape.__name__ for shape in shapes.SET_ASIDE]
 
 
+def controls_and_means(name, n, rng):
+    if name not in CONFOUNDERS:
+        return getattr(shapes, name)(n, rng)
+    x = CONFOUNDERS[name].draw_controls(n, rng)
+    return x, *CONFOUNDERS[name].means(x)
+
+
 def draw(name, n, rng):
     """Return y, d and x, and the estimate and standard error of one who knows both means."""
-    if name in CONFOUNDERS:
-        x = CONFOUNDERS[name].draw_controls(n, rng)
-        e, g = CONFOUNDERS[name].means(x)
-    else:
-        x, e, g = getattr(shapes, name)(n, rng)
+    x, e, g = controls_and_means(name, n, rng)
     v, noise = rng.normal(size=(2, n))
     oracle = 0.5 + v @ noise / (v @ v), np.linalg.norm(v * noise) / (v @ v)
     return (0.5 * (e + v) + g + noise, e + v, x.T), oracle
@@ -85,6 +89,28 @@ def rough(draws):
     )
 
 
+def arms_draw(name, n, number):
+    """The dose is cut into three arms, none of which has an effect."""
+    rng = studies.generator(name, n, number)
+    x, e, g = controls_and_means(name, n, rng)
+    e, noise = e - e.mean(), rng.normal(size=n)
+    arm = np.digitize(e + rng.normal(size=n), [-0.5, 0.5])
+    chances = np.diff([0 * e, ndtr(-0.5 - e), ndtr(0.5 - e), 1 + 0 * e], axis=0).clip(1e-9)
+    tilt = 1 / np.sum(1 / chances, axis=0)
+    terms = (arm - 1) * tilt / chances[arm, np.arange(n)] * noise / tilt.sum()
+    fit = studies.with_warnings(
+        cb.Overlap(g + noise, arm, x.T).fit, rng=number, **studies.ONE_SPLIT
+    )[0]
+    estimate, se = fit.params.iloc[1], fit.bse.iloc[1]
+    row = {"bias": (estimate - terms.sum()) / se, "se/oracle": se / np.linalg.norm(terms)}
+    return [{"design": name, **row, "covers": bool(abs(estimate) < 1.96 * se)}]
+
+
+def arms(draws):
+    rows = studies.run(arms_draw, [(name, 3000) for name in [*DEVELOPMENT, *SET_ASIDE]], draws or 6)
+    report("Three arms, n = 3,000", rows.groupby("design", sort=False).mean())
+
+
 def check(draws):
     """How often the check warns, by the bias of the design and learner."""
     names = [*DEVELOPMENT, *SET_ASIDE, *(shape.__name__ for shape in shapes.UNCONFOUNDED)]
@@ -97,4 +123,4 @@ def check(draws):
 
 
 if __name__ == "__main__":
-    studies.main(__doc__, small, large, set_aside, rough, check)
+    studies.main(__doc__, small, large, set_aside, rough, arms, check)

@@ -100,3 +100,10 @@ def test_a_fine_wave_whose_height_varies_is_removed():
     row = confounding.confounding_draw("seasons", 20_000, "auto", 0)[0]
     assert abs(row["estimate"] - row["oracle"]) / row["se"] < 0.7
     assert not row["warned"]
+
+
+@pytest.mark.parametrize("name", ["triple", "checker"])
+def test_three_arms_stay_near_the_oracle_when_the_first_stage_misses_the_propensities(name):
+    rows = pd.DataFrame([confounding.arms_draw(name, 3000, i)[0] for i in range(3)])
+    assert abs(rows.bias.mean()) < 1.2
+    assert rows["se/oracle"].mean() < 1.4
