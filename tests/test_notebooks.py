@@ -53,7 +53,7 @@ def litter(notebook):
 
 @each_notebook
 def test_a_notebook_runs_and_gives_no_warning(path, tmp_path, request):
-    if path.stem == "lottery":
+    if path.stem in ("lottery", "panel", "job-corps"):
         request.getfixturevalue("reference_data")
     # A first plot on a new machine may announce the font cache, which is no fault of the notebook.
     assert [output for output in litter(execute(path, tmp_path)) if "Warning" in str(output)] == []
