@@ -179,10 +179,8 @@ class _Smoother:
     ) -> Iterator[Local | str]:
         """Yield each dose's fit, or why it has none. A mass point's is the mean of its own rows."""
         sample, empty = self.sample, self.support.is_empty_at(doses)
-        seen, weights = (
-            scale(sample.treatment),
-            sample.row_weights * ~np.isin(sample.treatment, self.support.jumps),
-        )
+        seen = scale(sample.treatment)
+        weights = sample.row_weights * ~np.isin(sample.treatment, self.support.jumps)
         for j, at in enumerate(scale(doses)):
             if at_jump[j]:
                 rows = np.flatnonzero(sample.treatment == doses[j])

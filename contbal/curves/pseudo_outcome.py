@@ -17,7 +17,7 @@ from contbal.formula.sample import Sample
 from contbal.nuisance.choice import Method
 from contbal.nuisance.crossfit import Split, crossfit
 from contbal.nuisance.curve import CURVE_NUISANCES, CurvePlan, CurveRegressions
-from contbal.nuisance.second_stage import SecondStage
+from contbal.nuisance.second_stage import WEIGHT_OF_OTHER_ROWS, SecondStage
 from contbal.nuisance.values import Nuisance
 
 # μ is predicted at up to this many doses, and at fewer on many rows. Between them it is a line,
@@ -109,7 +109,7 @@ def predict(
     )
     if dictionary is None:
         return first, None
-    # The rows at a mass point have no part in this fit, but are corrected by it.
+    # The rows at a mass point have no residuals in this fit, but are corrected by it.
     counts = support.mass < 0
     residuals = counts * (sample.outcome - first.at_own(sample.treatment))
     problem = replace(sample, treatment=np.where(counts, scaled, first.mean), outcome=residuals)
@@ -117,7 +117,10 @@ def predict(
         {"treatment_mean": first.mean, "outcome_mean": 0 * residuals}, splits[0].labels
     )
     after, basis = refining.project_once(
-        SecondStage(problem, dictionary, n_jobs), before, splits[0].seed, counts + _NEGLIGIBLE
+        SecondStage(problem, dictionary, n_jobs),
+        before,
+        splits[0].seed,
+        counts + WEIGHT_OF_OTHER_ROWS,
     )
     if not basis:
         return first, None

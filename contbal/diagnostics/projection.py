@@ -94,7 +94,9 @@ def _solve(sample: Sample, instruments: Basis, regressors: Basis, targets: Float
         for _ in range(_MOST_STEPS):
             moves = _row_products(regressors, left_out @ bread.T, units.of_rows)
             last, left_out = left_out, own + _dense(_unit_sums(instruments, moves, units))
-            if np.abs(left_out - last).max() <= _NEGLIGIBLE * np.abs(own).max():
+            size, step = np.abs(own).max(), np.abs(left_out - last).max()
+            # It grows without limit if one unit holds the whole of a denominator.
+            if step <= _NEGLIGIBLE * size or np.abs(left_out).max() > _MOST_STEPS * size:
                 break
         return left_out * (1 - 1 / units.count)
 

@@ -1,5 +1,6 @@
 """Read the options of `by_dose` and `dose_response`, and run them."""
 
+from collections.abc import Sized
 from dataclasses import replace
 from typing import Any
 
@@ -42,7 +43,8 @@ def fit_ranges(
     edges, found = ranges.read_edges(sample, cuts)
     notes, fits = tuple(finding.text for finding in found), []
     own = supplied.read_predictions(source, options.nuisance, ESTIMANDS[estimand].nuisance_names)
-    labels = source.align(options.folds, "folds") if np.ndim(options.folds) else None
+    by_label = isinstance(options.folds, Sized) and not isinstance(options.folds, str)
+    labels = source.align(options.folds, "folds") if by_label else None
     if (
         isinstance(options.repeats, str)
         and options.repeats == "auto"

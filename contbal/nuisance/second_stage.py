@@ -25,8 +25,8 @@ from contbal.weighted import effective_size
 _MOST_UNCERTAINTY = 1.0
 # A linear correction must leave a propensity positive.
 _LEAST_SHARE_OF_PROPENSITY = 0.1
-# Where an arm has no rows, the other arms' rows hold the correction of its mean near zero.
-_WEIGHT_OF_OTHER_ARMS = 0.1
+# When only some rows have residuals, the others hold the correction near zero where those are rare.
+WEIGHT_OF_OTHER_ROWS = 0.1
 # More effective clusters need no refit. Fewer to each control that is constant in them allow none.
 _FEW_CLUSTERS, _CLUSTERS_PER_CONTROL = 200, 5
 
@@ -101,7 +101,7 @@ class SecondStage:
         squares on the whole sample replaces it by one that is known.
         """
         sample, clusters = self.sample, self.sample.clusters
-        if self.plan is None or not clusters:
+        if self.plan is None or not clusters or sample.effects:
             return {}
         shared = np.sum(clusters.sums(weights * v) ** 2) > 2 * np.sum((weights * v) ** 2)
         if not shared or effective_size(clusters.sums(weights)) > _FEW_CLUSTERS:
@@ -197,7 +197,7 @@ class SecondStage:
                     basis,
                     (rows * (sample.outcome - mean))[None],
                     mean[None],
-                    weights * (rows / of_arm + _WEIGHT_OF_OTHER_ARMS),
+                    weights * (rows / of_arm + WEIGHT_OF_OTHER_ROWS),
                 )
                 for rows, mean, of_arm in zip(inside, means, e, strict=True)
             ]

@@ -13,7 +13,7 @@ from contbal.curves.doses import Support, written
 from contbal.curves.propensity import cell_chances
 from tests import samples
 from tests.benchmarks import curve_designs, real_data
-from tests.benchmarks.studies import ONE_SPLIT
+from tests.benchmarks.studies import ONE_SPLIT, generator
 
 pytestmark = pytest.mark.filterwarnings("ignore::contbal.ContbalWarning")
 
@@ -231,3 +231,8 @@ def test_doses_that_heap_on_round_numbers_all_count():
     assert largest_error(curve, curve.doses) < 3
     assert largest_error(curve.marginal_effect(), 1) < 3
     assert curve.marginal_effect().params.notna().all()
+
+
+def test_people_who_are_always_at_a_mass_point_get_no_wild_correction():
+    data = curve_designs.DESIGNS["mass at zero"].draw(2000, generator("mass at zero", 2000, 34))
+    assert curve_of(data, rng=34).bse.max() < 0.2
