@@ -8,6 +8,7 @@ import numpy as np
 
 from contbal._typing import Floats, Ints
 from contbal.clusters import Clusters
+from contbal.effects import Absorber
 from contbal.learners.borders import Term
 from contbal.learners.features import Features, FoldFeatures, Rows
 from contbal.learners.metric import matern
@@ -204,10 +205,12 @@ class Terms:
         clusters: Clusters,
         rows: Ints,
         dose_residual: Floats | None = None,
+        absorb: Absorber | None = None,
     ) -> "Terms":
-        """Search some `rows`."""
+        """Search some `rows`, from which `absorb` removes any fixed effects."""
         weights = weights[rows] / weights[rows].mean()
-        centred = target[rows] - np.average(target[rows], weights=weights)
+        target = target[rows] if absorb is None else absorb(target[rows])
+        centred = target - np.average(target, weights=weights)
         task = Task(
             name="response",
             features=FoldFeatures(features, Rows.all_of(rows, clusters)),
@@ -217,6 +220,7 @@ class Terms:
             seed=0,
             undersmooth=True,
             dose_residual=None if dose_residual is None else dose_residual[rows],
+            absorb=absorb,
         )
         return cls(features, choose_terms(task))
 

@@ -29,6 +29,7 @@ _LEAST_SHARE_OF_PROPENSITY = 0.1
 WEIGHT_OF_OTHER_ROWS = 0.1
 # More effective clusters need no refit. Fewer to each control that is constant in them allow none.
 _FEW_CLUSTERS, _CLUSTERS_PER_CONTROL = 200, 5
+_SMALL_PANEL = 10_000
 
 
 class Refined(NamedTuple):
@@ -76,7 +77,7 @@ class SecondStage:
         # Under fixed effects e holds a row's own dose, so it is no function of the controls.
         by_mean = [] if sample.effects else [replace(Axis.of_values(e), pairs=False)]
         basis = self.select(residuals, weights, seed, by_mean)
-        basis = self._for_few_clusters(nuisance, v, base, weights, seed) | basis
+        basis = self._own_terms(v, base, weights, seed) | basis
         new: dict[str, Floats] = {}
         if basis:
             new = self._projected_dose(nuisance, basis, residuals, weights, base, slope is not None)
@@ -92,27 +93,19 @@ class SecondStage:
             new |= self._rescaled_variances(nuisance, ["variance"], before, after, weights)
         return _refined(nuisance, new, basis)
 
-    def _for_few_clusters(
-        self, nuisance: Nuisance, v: Floats, effect: Floats | float, weights: Floats, seed: int
-    ) -> Basis:
-        """Return both means' own terms, if the dose varies mostly between a few clusters.
+    def _own_terms(self, v: Floats, effect: Floats | float, weights: Floats, seed: int) -> Basis:
+        """Return both means' own terms, if the data hold few independent pieces.
 
         Each fold then learns the others' shocks, an error that no standard error sees. Least
         squares on the whole sample replaces it by one that is known.
         """
-        sample, clusters = self.sample, self.sample.clusters
-        if self.plan is None or not clusters or sample.effects:
+        if self.plan is None or not _has_few_units(self.sample, v, weights):
             return {}
-        shared = np.sum(clusters.sums(weights * v) ** 2) > 2 * np.sum((weights * v) ** 2)
-        if not shared or effective_size(clusters.sums(weights)) > _FEW_CLUSTERS:
-            return {}
-        by_cluster = sum(map(clusters.lie_within, sample.controls.T))
-        if by_cluster * _CLUSTERS_PER_CONTROL > clusters.count:
-            return {}
-        targets = sample.treatment, sample.outcome - effect * sample.treatment
+        sample, rows = self.sample, self.rows(seed)
+        absorb = sample.effects.among(rows).absorber(weights[rows]) if sample.effects else None
         of_dose, of_outcome = (
-            Terms.chosen_for(self.plan.controls, target, weights, clusters, self.rows(seed))
-            for target in targets
+            Terms.chosen_for(self.plan.controls, of, weights, sample.clusters, rows, absorb=absorb)
+            for of in (sample.treatment, sample.outcome - effect * sample.treatment)
         )
         terms = replace(of_dose, terms=list(dict.fromkeys([*of_dose.terms, *of_outcome.terms])))
         return {terms: terms.size} if terms.size else {}
@@ -130,7 +123,9 @@ class SecondStage:
         coefficient = partial(coefficient_of, weights=weights)
         noise = [sample.outcome - nuisance["response"]] if "response" in nuisance else []
         net = nuisance["outcome_mean"] - base * nuisance["treatment_mean"]
-        refits = [net - net.mean()] if any(isinstance(family, Terms) for family in basis) else []
+        refits = []
+        if any(isinstance(family, Terms) for family in basis):
+            refits = [sample.within(net - net.mean(), weights / sample.row_weights)]
         left = self.project(basis, np.vstack([*residuals, *noise, *refits]), weights)
         if refits:
             share = undone_share(left.residuals[1:2], left.residuals[-1:], weights)
@@ -292,6 +287,19 @@ def arm_residuals(sample: Sample, arms: Arms) -> Residuals:
     inverse = (sample.arm_codes == np.arange(len(means))[:, None]) / arms.propensities.T
     centred = means - means.mean(axis=1, keepdims=True)
     return Residuals(inverse * (sample.outcome - means), inverse - 1, centred)
+
+
+def _has_few_units(sample: Sample, v: Floats, weights: Floats) -> bool:
+    """Tell whether this is a small panel, or the dose varies mostly between a few clusters."""
+    clusters = sample.clusters
+    if sample.effects or not clusters:
+        return bool(sample.effects) and sample.n <= _SMALL_PANEL
+    return bool(
+        np.sum(clusters.sums(weights * v) ** 2) > 2 * np.sum((weights * v) ** 2)
+        and effective_size(clusters.sums(weights)) <= _FEW_CLUSTERS
+        and sum(map(clusters.lie_within, sample.controls.T)) * _CLUSTERS_PER_CONTROL
+        <= clusters.count
+    )
 
 
 def gain_of(before: Floats, after: Floats, weights: Floats) -> float:
