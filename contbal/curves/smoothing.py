@@ -69,15 +69,9 @@ def choose_bandwidth(
     cell = np.unique(cell, return_inverse=True)[1]
     mass = np.bincount(cell, weights).astype(float)
     centres, means = (np.bincount(cell, weights * of) / mass for of in (doses, values))
-    deviations, squares = (
-        weights * (values - means[cell]),
-        np.bincount(cell, (weights * sizes) ** 2),
-    )
-    noise = (
-        squares
-        * _variances(cell, deviations, squares.astype(float), clusters.among(kept))
-        / mass**2
-    )
+    squares = np.bincount(cell, (weights * sizes) ** 2).astype(float)
+    each = _variances(cell, weights * (values - means[cell]), squares, clusters.among(kept))
+    noise = squares * each / mass**2
     pilot = _pilot(doses, centres, means, noise)
     costs = np.full((len(_BANDWIDTHS), len(places)), np.inf)
     for i, j in np.ndindex(costs.shape):
@@ -111,16 +105,17 @@ def _pilot(doses: Floats, centres: Floats, means: Floats, noise: Floats) -> Call
     from scipy.interpolate import BSpline
 
     precision, fits = 1 / np.maximum(noise, 1e-12 * np.var(means) + 1e-300), []
+    ends = np.quantile(doses, [0.02, 0.98])
+    # The few rows in the tails have poorly known noise, and would call for needless wiggles.
+    judged = precision * (centres > ends[0]) * (centres < ends[1])
     for pieces in _PIECES:
         shares = np.arange(1, pieces) / pieces
-        inner = (
-            np.quantile(doses, shares) + np.quantile(doses, [0.02, 0.98]) @ [1 - shares, shares]
-        ) / 2
+        inner = (np.quantile(doses, shares) + ends @ [1 - shares, shares]) / 2
         knots = np.r_[[doses.min()] * 4, inner, [doses.max()] * 4]
         basis = BSpline(knots, np.eye(pieces + 3), 3)(centres)
         heights = np.linalg.lstsq(
             basis * precision[:, None] ** 0.5, (means - means.mean()) * precision**0.5, 1e-6
         )[0]
-        misfit = precision @ (means - means.mean() - basis @ heights) ** 2
+        misfit = judged @ (means - means.mean() - basis @ heights) ** 2
         fits.append((misfit + _PRICE * pieces, BSpline(knots, heights, 3)))
     return min(fits, key=lambda fit: fit[0])[1]
