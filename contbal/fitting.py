@@ -18,9 +18,9 @@ from contbal.nuisance.choice import AUTO
 from contbal.nuisance.crossfit import Split, crossfit, select
 from contbal.nuisance.descriptive import descriptive_split
 from contbal.nuisance.fold_fit import Plan
-from contbal.nuisance.second_stage import SecondStage
 from contbal.nuisance.values import Nuisance, nuisance_of
 from contbal.scores import Score
+from contbal.second_stage.stage import SecondStage
 
 SUPPLIED = "supplied"
 UNTESTABLE = (

@@ -17,10 +17,11 @@ from contbal.learners.features import Features
 from contbal.nuisance.choice import AUTO
 from contbal.nuisance.crossfit import Split, crossfit
 from contbal.nuisance.fold_fit import Plan
-from contbal.nuisance.neighbours import STEP, Neighbours
-from contbal.nuisance.pure_noise import refine_noise
-from contbal.nuisance.second_stage import Refined, SecondStage
 from contbal.nuisance.values import Nuisance, nuisance_of
+from contbal.second_stage.neighbours import STEP, Neighbours
+from contbal.second_stage.noise import refine_noise
+from contbal.second_stage.projector import Refined
+from contbal.second_stage.stage import SecondStage
 
 _FEWEST_ROWS_TO_PROJECT = 60
 # The z-statistic at which about one in fifty fits with no bias would be flagged.

@@ -38,3 +38,9 @@ def pytest_sessionfinish(session):
     reporter = session.config.pluginmanager.get_plugin("terminalreporter")
     if os.environ.get("CONTBAL_NO_SKIPS") and reporter and reporter.stats.get("skipped"):
         session.exitstatus = pytest.ExitCode.TESTS_FAILED
+
+
+@pytest.fixture
+def first_stage_only(monkeypatch):
+    """The second stage works on the whole sample, and accounts for each row's own part."""
+    monkeypatch.setattr("contbal.refining.has_room", lambda sample: False)

@@ -17,8 +17,8 @@ from contbal.formula.sample import Sample
 from contbal.nuisance.choice import Method
 from contbal.nuisance.crossfit import Split, crossfit
 from contbal.nuisance.curve import CURVE_NUISANCES, CurvePlan, CurveRegressions
-from contbal.nuisance.second_stage import WEIGHT_OF_OTHER_ROWS, SecondStage
 from contbal.nuisance.values import Nuisance
+from contbal.second_stage.stage import SecondStage
 
 # μ is predicted at up to this many doses, and at fewer on many rows. Between them it is a line,
 # whose error the weighted residual corrects like any other.
@@ -26,6 +26,8 @@ _MOST_KNOTS, _FEWEST_KNOTS, _MOST_PREDICTIONS = 32, 12, 1_600_000
 _CELLS = 32
 # A weight is at most this times √n. For rarer rows the curve rests on μ.
 _CAP = 0.5
+# Rows without residuals hold the second stage's correction near zero where the others are rare.
+_WEIGHT_OF_OTHER_ROWS = 0.1
 _NEGLIGIBLE = 1e-8
 
 
@@ -120,7 +122,7 @@ def predict(
         SecondStage(problem, dictionary, n_jobs),
         before,
         splits[0].seed,
-        counts + WEIGHT_OF_OTHER_ROWS,
+        counts + _WEIGHT_OF_OTHER_ROWS,
     )
     if not basis:
         return first, None

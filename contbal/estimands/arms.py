@@ -15,10 +15,11 @@ from contbal.estimands.record import DiagnosticFit, Estimand, HeldOut
 from contbal.formula.sample import Sample
 from contbal.inference import Estimate
 from contbal.nuisance.arms import ARM_NUISANCES, ArmRegressions
-from contbal.nuisance.second_stage import Refined, Stage
 from contbal.nuisance.values import Arms, Nuisance, arm_column, arm_columns, own_arm
 from contbal.representers import Moments
 from contbal.scores import Score
+from contbal.second_stage.projector import Refined
+from contbal.second_stage.stage import Stage
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -77,7 +78,7 @@ class ByArm(Estimand):
         return inside - arms.propensities.T, sample.outcome - own_arm(arms.means, own)
 
     def refine(self, stage: Stage, nuisance: Nuisance, seed: int) -> Refined:
-        """Correct each arm's mean."""
+        """Correct the propensities and the means."""
         return stage.of_arms(nuisance, seed)
 
     def held_out(self, sample: Sample, nuisance: Nuisance, *, by_precision: bool) -> HeldOut:

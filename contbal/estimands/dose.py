@@ -12,10 +12,11 @@ from contbal.checks.evidence import Check, Noise
 from contbal.estimands.record import DiagnosticFit, Estimand, HeldOut
 from contbal.formula.sample import Sample
 from contbal.nuisance.regressions import Regressions
-from contbal.nuisance.second_stage import Refined, Stage
 from contbal.nuisance.values import NUISANCE_NAMES, Nuisance
 from contbal.representers import Moments
 from contbal.scores import Score
+from contbal.second_stage.projector import Refined
+from contbal.second_stage.stage import Stage
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -13,10 +13,11 @@ from contbal.checks.evidence import Check, Noise
 from contbal.formula.sample import Sample
 from contbal.inference import Estimate
 from contbal.nuisance.fold_fit import FoldFit
-from contbal.nuisance.second_stage import Refined, Stage
 from contbal.nuisance.values import Nuisance
 from contbal.representers import BiasScores, Moments
 from contbal.scores import Score
+from contbal.second_stage.projector import Refined
+from contbal.second_stage.stage import Stage
 
 # Returns, by name, a regression that only diagnostics need, and fits it on first use.
 DiagnosticFit = Callable[[str], Floats]

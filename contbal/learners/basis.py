@@ -17,6 +17,8 @@ from contbal.learners.task import Task
 from contbal.learners.terms import Term as SmoothTerm
 from contbal.learners.terms import width
 
+# A basis is evaluated on so many rows at a time, which fit in a processor's cache.
+ROWS_AT_ONCE = 1024
 # A continuous variable is cut into steps of its standard deviation over this.
 _STEPS = 128
 # A bin's place is partly its rank among the rows, and partly that among the bins, which gives the
@@ -235,11 +237,19 @@ class Terms:
         return np.vstack([term.values(seen, slice(None)) for term in self.terms])[:count]
 
 
+class Constant:
+    """The function that is one everywhere."""
+
+    def values(self, count: int, rows: Ints) -> Floats:
+        """Return it on some rows, as (1, rows)."""
+        return np.ones((1, len(rows)))
+
+
 @dataclass(frozen=True, eq=False)
 class Sloped:
-    """Another family's functions times the dose."""
+    """Another family's functions times the dose, or any other variable."""
 
-    family: "Family | Terms | Sloped"
+    family: "Family | Terms | Constant | Sloped"
     dose: Floats
 
     def values(self, count: int, rows: Ints) -> Floats:
@@ -256,14 +266,19 @@ def look_up(inputs: Sequence[tuple[Ints, Floats]], rows: Ints | slice) -> Floats
 Learned = Kernel | Regimes
 Family = Surface | Learned
 # Each family in use, with how many of its functions.
-Basis = dict[Family | Terms | Sloped, int]
+Basis = dict[Family | Terms | Constant | Sloped, int]
 
 
 def evaluate(basis: Basis, rows: Ints, root_weights: Floats) -> Floats:
-    """Return a constant and then the basis on some rows, times the roots of their weights."""
-    matrix, start = np.empty((1 + sum(basis.values()), len(rows))), 1
-    matrix[0] = root_weights
+    """Return the basis on some rows, times the roots of their weights."""
+    matrix, start = np.empty((sum(basis.values()), len(rows))), 0
     for family, count in basis.items():
         np.multiply(family.values(count, rows), root_weights, out=matrix[start : start + count])
         start += count
     return matrix
+
+
+def combine(basis: Basis, coefficients: Floats, n: int) -> Floats:
+    """Return (m, k) combinations of the basis's functions on every row, as (m, n)."""
+    blocks = np.array_split(np.arange(n), n // ROWS_AT_ONCE + 1)
+    return np.hstack([coefficients @ evaluate(basis, rows, np.ones(len(rows))) for rows in blocks])

@@ -11,9 +11,8 @@ from contbal._parallel import run_here
 from contbal._typing import Floats, Ints
 from contbal.clusters import Clusters
 from contbal.effects import Absorber
-from contbal.learners.basis import Basis, evaluate
+from contbal.learners.basis import ROWS_AT_ONCE, Basis, evaluate
 
-_ROWS_AT_ONCE = 1024
 _BLOCKS_PER_TASK = 16
 # A function counts as new if the others leave more than about this share of its square.
 _JITTER = 1e-10
@@ -36,12 +35,15 @@ class Projection:
         H times the target: the part of a unit's fitted values that comes from itself.
     uncertainty : ndarray of shape (n,)
         The variance of a row's fitted value over that of a target, if that is the same in all rows.
+    coefficients : ndarray of shape (k, m)
+        Those of the basis's functions.
     """
 
     residuals: Floats
     rescaled: Floats
     own: Floats
     uncertainty: Floats
+    coefficients: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +60,7 @@ class _Problem:
         root = self.root_weights[part]
         x = evaluate(self.basis, part, root)
         if self.absorb is not None and self.effects is not None:
-            x[1:] -= self.absorb.fitted(self.effects, part) * root
+            x -= self.absorb.fitted(self.effects, part) * root
         return x, self.targets[:, part] * root
 
 
@@ -88,13 +90,14 @@ def project(
     sums = reduce(np.add, run_here(_cross_products, problem, tasks, n_jobs=n_jobs))
     gram, moments = np.split(sums, [len(sums)], axis=1)
     factor = cholesky(gram, gram.diagonal())
-    solved = problem, _whitener(factor, len(weights)), cho_solve((factor, True), moments)
+    coefficients = cho_solve((factor, True), moments)
+    solved = problem, _whitener(factor, len(weights)), coefficients
     result = np.empty((3 * len(targets) + 1, len(weights)))
     for task, values in zip(tasks, run_here(_residuals, solved, tasks, n_jobs=n_jobs), strict=True):
         result[:, np.concatenate(task)] = values
     result /= problem.root_weights
     residuals, rescaled, own = np.split(result[:-1], 3)
-    return Projection(residuals, rescaled, own, result[-1] / problem.root_weights)
+    return Projection(residuals, rescaled, own, result[-1] / problem.root_weights, coefficients)
 
 
 def cholesky(gram: Floats, squares: Floats) -> Floats:
@@ -112,13 +115,13 @@ def _blocks(clusters: Clusters) -> list[Ints]:
     """Cut the rows into blocks that hold whole clusters, each in one run."""
     units = clusters.of_rows
     order = np.argsort(units, kind="stable")
-    cuts = np.unique(np.searchsorted(units[order], units[order[_ROWS_AT_ONCE::_ROWS_AT_ONCE]]))
+    cuts = np.unique(np.searchsorted(units[order], units[order[ROWS_AT_ONCE::ROWS_AT_ONCE]]))
     return np.split(order, cuts[cuts > 0])
 
 
 def _level_sums(shared: tuple[Basis, Absorber], blocks: list[Ints]) -> list[tuple[Ints, Floats]]:
     basis, absorb = shared
-    return [absorb.sums(evaluate(basis, part, np.ones(len(part)))[1:], part) for part in blocks]
+    return [absorb.sums(evaluate(basis, part, np.ones(len(part))), part) for part in blocks]
 
 
 def _cross_products(problem: _Problem, blocks: list[Ints]) -> Floats:

@@ -40,9 +40,9 @@ _GROUPS = 64
 
 
 class Residuals(NamedTuple):
-    """Pairs of residuals as (m, n), whose products are biased by any error that they share.
+    """One residual and (m, n) others, whose products with it are biased by any shared error.
 
-    `fitted` is the fit that left the first of each pair, which the projection may partly undo.
+    `fitted` is the fit that left the first, which the projection may partly undo.
     """
 
     first: Floats
@@ -55,6 +55,15 @@ def search_rows(effects: Effects, rng: np.random.Generator) -> Ints:
     n = effects.codes.shape[1]
     return effects.subsample(
         np.arange(n), max(_FEWEST_SEARCHED, int(_ROWS_PER_ROOT_ROW * np.sqrt(n))), rng
+    )
+
+
+def most_functions(effects: Effects, effort: int = 1) -> int:
+    """Return the size of the largest basis that the rows support, in `effort`² times the time."""
+    n, levels = effects.codes.shape[1], int(effects.sizes.sum())
+    afforded = effort * max(int(np.sqrt(_MOST_WORK / n)), _ALWAYS_AFFORDED)
+    return min(
+        max(n - levels, 0) // _ROWS_PER_FUNCTION, afforded, _MOST_LEVEL_SUMS // max(levels, 1)
     )
 
 
@@ -81,10 +90,7 @@ def select_basis(
     screen = Screen(axes, rows, fit.root_weights, absorb)
     # All the rows will support finer functions than those that the search sees.
     margin = _MARGIN * (n / len(rows)) ** (1 / 3)
-    levels = int(effects.sizes.sum())
-    room = max(int(np.sqrt(_MOST_WORK / n)), _ALWAYS_AFFORDED)
-    room = min(max(n - levels, 0) // _ROWS_PER_FUNCTION, room, _MOST_LEVEL_SUMS // max(levels, 1))
-    if room < 3:
+    if (room := most_functions(effects)) < 3:
         return {}
     widest = min(int(3 * np.sqrt(len(rows))), room)
     basis: Basis = {}
@@ -155,12 +161,11 @@ class _Fit:
         self._within, self._clustered = absorb or np.asarray, clustered
         self._rows, self.root_weights = rows, np.sqrt(weights / weights.mean())
         self._edges = np.append(np.unique(groups, return_index=True)[1], len(rows))
-        self._pairs = m = len(targets) // 3
         targets = self._within(targets)
         targets = targets - np.average(targets, axis=1, weights=weights)[:, None]
         targets *= self.root_weights
-        spread = np.sqrt(np.mean(targets[: 2 * m] ** 2, axis=1, keepdims=True))
-        self._targets = targets / np.where(spread > 0, spread, 1)[np.r_[: 2 * m, :m]]
+        spread = np.sqrt(np.mean(targets[:-1] ** 2, axis=1, keepdims=True))
+        self._targets = targets / np.where(spread > 0, spread, 1)[np.r_[: len(spread), 0]]
         self._totals = self._targets @ self._targets.T
         self._blocks = [self.root_weights[None]]
         self._factor = np.sqrt([[float(len(rows))]])
@@ -181,7 +186,7 @@ class _Fit:
         """
         scores = self._orthogonalized(trial)[2]
         sizes = np.unique(np.geomspace(min(3, len(scores)), len(scores), 10).round().astype(int))
-        tested = scores[:, : 2 * self._pairs]
+        tested = scores[:, :-1]
         m, g = tested.shape[1:]
         centred = (tested - tested.mean(axis=2, keepdims=True)).reshape(-1, g)
         products, variance = np.zeros((g, g)), np.empty(len(sizes))
@@ -202,7 +207,7 @@ class _Fit:
 
     def _shift(self, scores: Floats) -> float:
         """Return the z-statistic of the change that new functions make to a pair's product."""
-        first, second, fitted = np.arange(3 * self._pairs).reshape(3, -1)
+        first, second, fitted = 0, np.arange(1, len(self._targets) - 1), -1
         sums, own = scores.sum(axis=2), np.einsum("jag,jbg->jab", scores, scores)
         held = self._scores.sum(axis=2)
         before = self._totals - held.T @ held
@@ -214,7 +219,7 @@ class _Fit:
         undone[0] *= len(self._blocks) > 1
         shift = (after - before + own.sum(axis=0))[first, second]
         shift += undone[1] * after[fitted, second] - undone[0] * before[fitted, second]
-        each = own[:, first, first] * own[:, second, second]
+        each = own[:, first, first, None] * own[:, second, second]
         variance = each.sum(axis=0) + 4 * (
             np.maximum(each.mean(axis=0), 1) if self._clustered else 1
         )
@@ -232,11 +237,10 @@ class _Fit:
 
     def residuals(self) -> Floats:
         """Return what is left of the weighted residuals."""
-        tested = slice(2 * self._pairs)
-        coefficients = _solve(self._factor, self._scores[:, tested].sum(axis=2), trans="T")
+        coefficients = _solve(self._factor, self._scores[:, :-1].sum(axis=2), trans="T")
         parts = np.split(coefficients, np.cumsum([len(block) for block in self._blocks[:-1]]))
         fitted = sum(part.T @ block for part, block in zip(parts, self._blocks, strict=True))
-        return self._targets[tested] - fitted
+        return self._targets[:-1] - fitted
 
     def _orthogonalized(self, trial: _Trial) -> tuple[Floats, Floats, Floats]:
         """Return the new rows of the Gram matrix's factor, and the scores of what is new."""

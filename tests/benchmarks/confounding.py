@@ -89,26 +89,50 @@ def rough(draws):
     )
 
 
-def arms_draw(name, n, number):
-    """The dose is cut into three arms, none of which has an effect."""
-    rng = studies.generator(name, n, number)
+ARMS = {
+    "three": ([-0.5, 0.5], False, "homoskedastic"),
+    "five": ([-1, -0.2, 0.4, 1.2], False, "homoskedastic"),
+    "one rare": ([-0.3, 1.5, 1.75], False, "homoskedastic"),
+    "varying effects": ([-0.5, 0.5], True, "homoskedastic"),
+    "unequal noise": ([-0.5, 0.5], True, "general"),
+}
+
+
+def arms_draw(name, n, kind, number):
+    """The dose is cut into arms. The rows are the contrasts with the first arm."""
+    rng, (cuts, varying, estimand) = studies.generator(name, n, number), ARMS[kind]
     x, e, g = controls_and_means(name, n, rng)
-    e, noise = e - e.mean(), rng.normal(size=n)
-    arm = np.digitize(e + rng.normal(size=n), [-0.5, 0.5])
-    chances = np.diff([0 * e, ndtr(-0.5 - e), ndtr(0.5 - e), 1 + 0 * e], axis=0).clip(1e-9)
-    tilt = 1 / np.sum(1 / chances, axis=0)
-    terms = (arm - 1) * tilt / chances[arm, np.arange(n)] * noise / tilt.sum()
-    fit = studies.with_warnings(
-        cb.Overlap(g + noise, arm, x.T).fit, rng=number, **studies.ONE_SPLIT
-    )[0]
-    estimate, se = fit.params.iloc[1], fit.bse.iloc[1]
-    row = {"bias": (estimate - terms.sum()) / se, "se/oracle": se / np.linalg.norm(terms)}
-    return [{"design": name, **row, "covers": bool(abs(estimate) < 1.96 * se)}]
+    e, levels = e - e.mean(), np.arange(len(cuts) + 1)[:, None]
+    inside = np.digitize(e + rng.normal(size=n), cuts) == levels
+    chances = np.diff([0 * e, *(ndtr(cut - e) for cut in cuts), 1 + 0 * e], axis=0).clip(1e-9)
+    means = g + varying * levels * 0.5 * (g - g.mean()) / g.std()
+    variances = np.exp((estimand == "general") * (0.4 * levels + np.tanh(x[-1] - x[-1].mean())))
+    tilt = 1 / np.sum(variances / chances, axis=0)
+    w, variance, mean = (np.sum(inside * of, axis=0) for of in (tilt / chances, variances, means))
+    noise = np.sqrt(variance) * rng.normal(size=n)
+    b = w**2 * (2 * variance - noise**2 if estimand == "general" else 1)
+    a = b * means + inside * w * noise
+    oracle, target = (
+        (a[1:] - a[0]).sum(axis=1) / b.sum(),
+        (means[1:] - means[0]) @ tilt / tilt.sum(),
+    )
+    oracle_se = np.linalg.norm(a[1:] - a[0] - np.outer(oracle, b), axis=1) / b.sum()
+    model = cb.Overlap(mean + noise, inside.argmax(axis=0), x.T)
+    fit = studies.with_warnings(model.fit, estimand, rng=number, **studies.ONE_SPLIT)[0]
+    estimates, errors = (of.to_numpy()[: len(cuts)] for of in (fit.params, fit.bse))
+    table = {"kind": kind, "design": name, "bias": (estimates - oracle) / errors}
+    table |= {"se/oracle": errors / oracle_se, "covers": abs(estimates - target) < 1.96 * errors}
+    table["oracle covers"] = abs(oracle - target) < 1.96 * oracle_se
+    return pd.DataFrame(table).to_dict("records")
 
 
 def arms(draws):
-    rows = studies.run(arms_draw, [(name, 3000) for name in [*DEVELOPMENT, *SET_ASIDE]], draws or 6)
-    report("Three arms, n = 3,000", rows.groupby("design", sort=False).mean())
+    names = [name for name in [*DEVELOPMENT, *SET_ASIDE] if name != "ranking"]
+    rows = studies.run(arms_draw, [(name, 3000, of) for name in names for of in ARMS], draws or 3)
+    groups = rows.groupby("kind", sort=False)
+    table = groups[["covers", "oracle covers", "se/oracle"]].mean()
+    table["distance from oracle"] = groups.bias.agg(lambda bias: np.sqrt(np.mean(bias**2)))
+    studies.show("Arms, n = 3,000", table)
 
 
 def check(draws):

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy.linalg import fractional_matrix_power
 
 from contbal.clusters import Clusters
-from contbal.learners.basis import Axis, Surface, evaluate
+from contbal.learners.basis import Axis, Constant, Surface, evaluate
 from contbal.learners.metric import learn_metric, matern
 from contbal.learners.projection import project
 
@@ -19,7 +19,7 @@ N = 300
 def problem():
     rng = np.random.default_rng(0)
     a, b, target = rng.normal(size=(3, N))
-    basis = {Surface((Axis.of_values(a), Axis.of_values(b))): 12}
+    basis = {Constant(): 1, Surface((Axis.of_values(a), Axis.of_values(b))): 12}
     return basis, evaluate(basis, np.arange(N), np.ones(N)).T, target, rng.uniform(0.5, 2, N)
 
 

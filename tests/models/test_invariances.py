@@ -71,12 +71,6 @@ def test_changing_units_changes_nothing_but_the_units(make, of_y, of_d, of_x, sh
 FOREST = RandomForestRegressor(5, min_samples_leaf=20)
 
 
-@pytest.fixture
-def first_stage_only(monkeypatch):
-    """The second stage works on the whole sample, and accounts for each row's own part."""
-    monkeypatch.setattr("contbal.refining.has_room", lambda sample: False)
-
-
 @pytest.mark.usefixtures("first_stage_only")
 @pytest.mark.parametrize("learner", ["auto", "linear", "lightgbm", FOREST])
 def test_a_rows_outcome_never_reaches_its_own_nuisances(learner):

@@ -229,6 +229,7 @@ def test_a_classifier_can_fit_a_binary_outcome_too(data):
     assert 5 < means.min() < 5.5 < 6.5 < means.max() < 7
 
 
+@pytest.mark.usefixtures("first_stage_only")
 def test_no_outcome_reaches_its_own_nuisances(data):
     folds = np.arange(600) % 2
     changed = data.assign(y=data["y"] + 0.3 * data["x4"] * (folds == 0))

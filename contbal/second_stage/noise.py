@@ -13,14 +13,8 @@ from contbal.learners.basis import Axis, Basis, Sloped, Surface, Terms
 from contbal.learners.features import Features
 from contbal.learners.selection import Residuals
 from contbal.learners.terms import Curve, Linear, slope_problem
-from contbal.nuisance.second_stage import (
-    Refined,
-    SecondStage,
-    coefficient_of,
-    gain_of,
-    undone_share,
-)
 from contbal.nuisance.values import Nuisance
+from contbal.second_stage.projector import Projector, Refined, coefficient_of, gain_of, undone_share
 
 _COSINES_PER_FOURTH_ROOT = 2
 # Beyond this factor, squared residuals differ from their variances by more than chance.
@@ -28,7 +22,7 @@ _MOST_RELEVELLING = 1.25
 
 
 def refine_noise(
-    stage: SecondStage, features: Features, first: Nuisance, means: Refined, seed: int
+    stage: Projector, features: Features, first: Nuisance, means: Refined, seed: int
 ) -> Refined:
     """Refit μ and correct σ², given the `first` predictions and the second stage of their means."""
     sample, nuisance = stage.sample, means.nuisance
@@ -50,11 +44,11 @@ def refine_noise(
     new = {"variance": stage.scaled(nuisance, "variance", variance / nuisance["variance"])}
     if pure is not None:
         new["response"] = sample.outcome - pure
-    return means._replace(nuisance=replace(nuisance, predictions={**nuisance.predictions, **new}))
+    return Refined.of(nuisance, new, means.basis)
 
 
 def _pure_noise(
-    stage: SecondStage, features: Features, first: Nuisance, basis: Basis, seed: int
+    stage: Projector, features: Features, first: Nuisance, basis: Basis, seed: int
 ) -> Floats | None:
     """Return residuals that are as large as the noise, or None if the slope is constant."""
     sample = stage.sample
@@ -74,7 +68,7 @@ def _pure_noise(
 
     def refitted() -> list[Floats]:
         left = stage.project(basis, np.array([r, net - r]), weights)
-        undone = undone_share(left.residuals[:1], left.residuals[1:], weights)
+        undone = undone_share(left.residuals[0], left.residuals[1], weights)
         return [of[0] + undone * of[1] for of in (left.residuals, left.rescaled)]
 
     plain, rescaled = refitted()
@@ -86,16 +80,16 @@ def _pure_noise(
     return refitted()[1] if finer else rescaled
 
 
-def _reshaping(stage: SecondStage, r: Floats, variance: Floats, seed: int) -> Floats | float:
+def _reshaping(stage: Projector, r: Floats, variance: Floats, seed: int) -> Floats | float:
     """Return a factor on each variance, from a projection of r²/σ̂² less each unit's own part."""
     # Errors matter most in the quiet rows, but weighting by precision would leave few rows.
     excess, weights = _alone(r**2 / variance - 1), stage.sample.row_weights / np.sqrt(variance)
     by_level = replace(Axis.of_values(np.log(variance)), pairs=False)
     if not (basis := stage.select(excess, weights, seed, [by_level])):
         return 1.0
-    left = stage.project(basis, excess.first, weights)
+    left = stage.project(basis, excess.first[None], weights)
     return np.exp(np.clip(excess.first - left.residuals - left.own, -1, 1)[0])
 
 
 def _alone(residuals: Floats) -> Residuals:
-    return Residuals(residuals[None], *np.zeros((2, 1, len(residuals))))
+    return Residuals(residuals, 0 * residuals[None], 0 * residuals)

@@ -104,6 +104,6 @@ def test_a_fine_wave_whose_height_varies_is_removed():
 
 @pytest.mark.parametrize("name", ["triple", "checker"])
 def test_three_arms_stay_near_the_oracle_when_the_first_stage_misses_the_propensities(name):
-    rows = pd.DataFrame([confounding.arms_draw(name, 3000, i)[0] for i in range(3)])
+    rows = pd.DataFrame([confounding.arms_draw(name, 3000, "three", i)[-1] for i in range(3)])
     assert abs(rows.bias.mean()) < 1.2
     assert rows["se/oracle"].mean() < 1.4

@@ -1,0 +1,154 @@
+"""The second stage for a dose: project the dose's residual and the outcome's off one basis."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from contbal._typing import Floats
+from contbal.formula.sample import Sample
+from contbal.learners.basis import Axis, Basis, Terms
+from contbal.learners.selection import Residuals
+from contbal.nuisance.values import Nuisance
+from contbal.second_stage.projector import (
+    Projector,
+    Refined,
+    coefficient_of,
+    gain_of,
+    undone_share,
+)
+from contbal.weighted import effective_size
+
+# A correction to a dose's mean is damped where its variance exceeds this share of the dose's.
+_MOST_UNCERTAINTY = 1.0
+# More effective clusters need no refit. Fewer to each control that is constant in them allow none.
+_FEW_CLUSTERS, _CLUSTERS_PER_CONTROL = 200, 5
+_SMALL_PANEL = 10_000
+
+
+def refine_dose(
+    stage: Projector, nuisance: Nuisance, seed: int, precision: Floats | float, slope: Floats | None
+) -> Refined:
+    """Project v and u − λv under the estimand's `precision`. λ is `slope`, or else constant."""
+    sample, e = stage.sample, nuisance["treatment_mean"]
+    weights = sample.row_weights * precision
+    residuals, base = dose_residuals(sample, nuisance, weights, slope)
+    residuals = residuals._replace(fitted=sample.within(residuals.fitted, precision))
+    # Under fixed effects e holds a row's own dose, so it is no function of the controls.
+    by_mean = [] if sample.effects else [replace(Axis.of_values(e), pairs=False)]
+    basis = stage.select(residuals, weights, seed, by_mean)
+    basis = _own_terms(stage, residuals.first, base, weights, seed) | basis
+    if not basis:
+        return Refined(nuisance, basis)
+    v, change, r, noise = _projected(stage, nuisance, basis, residuals, weights, base)
+    new: dict[str, Any] = {
+        "treatment_mean": sample.treatment - sample.within(v, precision),
+        "outcome_mean": sample.outcome - sample.within((base + change) * v + r, precision),
+    }
+    if slope is not None:
+        new["slope"] = base + change
+    elif "slope" in nuisance:
+        gap = base + change - nuisance["slope"]
+        new["slope"] = nuisance["slope"] + coefficient_of(gap * v, v, weights)
+    if "treatment_variance" in nuisance:
+        gain = gain_of(residuals.first, v, weights)
+        new["treatment_variance"] = gain * nuisance["treatment_variance"]
+    if "response" in nuisance:
+        gain = gain_of(sample.outcome - nuisance["response"], noise, weights)
+        new["response"] = sample.outcome - noise
+        new["variance"] = stage.scaled(nuisance, "variance", gain)
+    return Refined.of(nuisance, new, basis)
+
+
+def dose_residuals(
+    sample: Sample, nuisance: Nuisance, weights: Floats, slope: Floats | None
+) -> tuple[Residuals, Floats | float]:
+    """Return v and u − λv, and that λ: `slope` or zero, plus the constant that fits best."""
+    e = nuisance["treatment_mean"]
+    v, u = sample.treatment - e, sample.outcome - nuisance["outcome_mean"]
+    base = 0.0 if slope is None else slope
+    base = base + coefficient_of(u - base * v, v, weights)
+    return Residuals(v, (u - base * v)[None], e - e.mean()), base
+
+
+def _projected(
+    stage: Projector,
+    nuisance: Nuisance,
+    basis: Basis,
+    residuals: Residuals,
+    weights: Floats,
+    base: Floats | float,
+) -> tuple[Floats, float, Floats, Floats]:
+    """Return the new v, the change in the slope λ, the new u − λv, and the new Y − μ."""
+    sample, v = stage.sample, residuals.first
+    coefficient = partial(coefficient_of, weights=weights)
+    noise = [sample.outcome - nuisance["response"]] if "response" in nuisance else []
+    refits = []
+    if any(isinstance(family, Terms) for family in basis):
+        net = nuisance["outcome_mean"] - base * nuisance["treatment_mean"]
+        refits = [sample.within(net - net.mean(), weights / sample.row_weights)]
+    left = stage.project(basis, np.vstack([*residuals, *noise, *refits]), weights)
+    if refits:
+        share = undone_share(left.residuals[1], left.residuals[-1], weights)
+        for of in left.residuals, left.rescaled:
+            of[1] += share * of[-1]
+    undone = undone_share(left.residuals[0], left.residuals[2], weights)
+    # Rows of little weight hardly hold the fit in place. The noise that it would add to their
+    # doses leaves the estimate alone, but would blur the slopes of subgroups made of them.
+    trust = np.minimum(_MOST_UNCERTAINTY / (left.uncertainty + 1e-12), 1)
+    plain_v, new_v = (
+        v + trust * (of[0] + undone * of[2] - v) for of in (left.residuals, left.rescaled)
+    )
+    change = coefficient(left.rescaled[1], new_v)
+    r, plain_r = left.rescaled[1] - change * new_v, left.residuals[1] - change * plain_v
+    # Fitting k functions costs k degrees of freedom, which no residuals show in full.
+    # Stretching r leaves the estimate as it is, and widens its standard error to match.
+    stretch = stage.spread(weights * new_v * r) / stage.spread(weights * plain_v * plain_r)
+    if sample.clusters:
+        # Rescaling would give the largest clusters still more weight. Plain residuals with
+        # the whole stretch stand for leaving each cluster out of the projection.
+        new_v, change = plain_v, coefficient(left.residuals[1], plain_v)
+        r = left.residuals[1] - change * plain_v
+    else:
+        stretch **= 0.5
+    explained = 0 * r
+    if noise:
+        # The first stage's μ may have used the dose as a proxy for the confounding that is now
+        # gone. So it departs from ρ + λv only as far as that still predicts the outcome.
+        gap = r - (left.rescaled[3] - coefficient(left.rescaled[3], new_v) * new_v)
+        explained = np.clip(coefficient(r, gap), 0, 1) * gap
+    return new_v, change, stretch * r, stretch * (r - explained)
+
+
+def _own_terms(
+    stage: Projector, v: Floats, effect: Floats | float, weights: Floats, seed: int
+) -> Basis:
+    """Return both means' own terms, if the data hold few independent pieces.
+
+    Each fold then learns the others' shocks, an error that no standard error sees. Least
+    squares on the whole sample replaces it by one that is known.
+    """
+    if stage.plan is None or not _has_few_units(stage.sample, v, weights):
+        return {}
+    sample, rows = stage.sample, stage.rows(seed)
+    absorb = sample.effects.among(rows).absorber(weights[rows]) if sample.effects else None
+    of_dose, of_outcome = (
+        Terms.chosen_for(stage.plan.controls, of, weights, sample.clusters, rows, absorb=absorb)
+        for of in (sample.treatment, sample.outcome - effect * sample.treatment)
+    )
+    terms = replace(of_dose, terms=list(dict.fromkeys([*of_dose.terms, *of_outcome.terms])))
+    return {terms: terms.size} if terms.size else {}
+
+
+def _has_few_units(sample: Sample, v: Floats, weights: Floats) -> bool:
+    """Tell whether this is a small panel, or the dose varies mostly between a few clusters."""
+    clusters = sample.clusters
+    if sample.effects or not clusters:
+        return bool(sample.effects) and sample.n <= _SMALL_PANEL
+    return bool(
+        np.sum(clusters.sums(weights * v) ** 2) > 2 * np.sum((weights * v) ** 2)
+        and effective_size(clusters.sums(weights)) <= _FEW_CLUSTERS
+        and sum(map(clusters.lie_within, sample.controls.T)) * _CLUSTERS_PER_CONTROL
+        <= clusters.count
+    )

@@ -1,0 +1,101 @@
+"""What every second stage needs: choose a basis for some residuals, and project it out."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from contbal._typing import Floats, Ints
+from contbal.formula.sample import Sample
+from contbal.learners.basis import Axis, Basis, Constant
+from contbal.learners.dictionary import Dictionary
+from contbal.learners.projection import Projection, project, share_undone
+from contbal.learners.selection import Residuals, search_rows, select_basis
+from contbal.nuisance.fold_fit import Plan
+from contbal.nuisance.values import Nuisance
+
+
+class Refined(NamedTuple):
+    """One split's predictions after the second stage, with its basis."""
+
+    nuisance: Nuisance
+    basis: Basis
+
+    @classmethod
+    def of(cls, nuisance: Nuisance, new: Mapping[str, Floats], basis: Basis) -> "Refined":
+        """Replace some of the predictions."""
+        return cls(replace(nuisance, predictions={**nuisance.predictions, **new}), basis)
+
+    @property
+    def functions(self) -> int:
+        """The size of the basis."""
+        return sum(self.basis.values())
+
+
+@dataclass(frozen=True, eq=False)
+class Projector:
+    """Projects one sample's residuals. Without a fit's `plan`, it only serves to check them."""
+
+    sample: Sample
+    dictionary: Dictionary
+    n_jobs: int | None = 1
+    plan: Plan | None = None
+
+    def select(
+        self, residuals: Residuals, weights: Floats, seed: int, further: list[Axis]
+    ) -> Basis:
+        """Return the functions of the controls, or of `further` axes, that explain residuals."""
+        axes, learned = [*self.dictionary.axes, *further], self.dictionary.learned
+        rows = self.rows(seed)
+        # On a small sample, threads would spend more time waiting than working.
+        n_jobs = self.n_jobs if len(rows) < self.sample.n else 1
+        return select_basis(
+            axes,
+            learned,
+            residuals,
+            weights,
+            self.sample.clusters,
+            self.sample.effects,
+            rows,
+            n_jobs=n_jobs,
+        )
+
+    def rows(self, seed: int) -> Ints:
+        """Return the rows that a split's basis is chosen on."""
+        return search_rows(self.sample.effects, np.random.default_rng([seed, 2]))
+
+    def project(
+        self, basis: Basis, targets: Floats, weights: Floats, *, constant: bool = True
+    ) -> Projection:
+        """Regress (m, n) targets on the basis, and by default a constant, on every row."""
+        sample = self.sample
+        absorb = sample.effects.absorber(weights) if sample.effects else None
+        if constant and absorb is None:
+            basis = {Constant(): 1, **basis}
+        return project(basis, targets, weights, sample.clusters, absorb=absorb, n_jobs=self.n_jobs)
+
+    def spread(self, scores: Floats) -> float:
+        """Return the standard deviation of the sum of (n,) scores, or the root of (n, k) ones'."""
+        return float(np.linalg.norm(self.sample.clusters.sums(scores))) or 1.0
+
+    def scaled(self, nuisance: Nuisance, name: str, factor: Floats | float) -> Floats:
+        """Return a variance times a factor. Rows on the floor stay, and none goes below it."""
+        floor = None if self.plan is None else self.plan.variance_floor
+        scaled = np.maximum(factor * nuisance[name], floor or 0)
+        return np.where(nuisance.floored.get(name, False), nuisance[name], scaled)
+
+
+def gain_of(before: Floats, after: Floats, weights: Floats) -> float:
+    """Return how far the variances fall with residuals that held the first stage's errors."""
+    return float((weights @ after**2) / (weights @ before**2 or 1.0)) or 1.0
+
+
+def coefficient_of(values: Floats, on: Floats, weights: Floats) -> float:
+    """Return the slope of a regression through the origin."""
+    return float((weights * on) @ values / ((weights * on) @ on or 1.0))
+
+
+def undone_share(residuals: Floats, fitted: Floats, weights: Floats) -> float:
+    """Return the share of a first-stage fit to give back, from what a basis leaves of it."""
+    return float(share_undone((residuals * fitted) @ weights, fitted**2 @ weights))
