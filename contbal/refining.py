@@ -11,7 +11,6 @@ from contbal._typing import Floats
 from contbal.estimands import Estimand
 from contbal.formula.sample import Sample
 from contbal.inference import Shift
-from contbal.learners.basis import Kernel
 from contbal.learners.dictionary import Dictionary, make_dictionary
 from contbal.learners.features import Features
 from contbal.nuisance.choice import AUTO
@@ -19,7 +18,7 @@ from contbal.nuisance.crossfit import Split, crossfit
 from contbal.nuisance.fold_fit import Plan
 from contbal.nuisance.values import Nuisance, nuisance_of
 from contbal.second_stage.neighbours import STEP, Neighbours
-from contbal.second_stage.noise import refine_noise
+from contbal.second_stage.noise import noise_dictionary, refine_noise
 from contbal.second_stage.projector import Refined
 from contbal.second_stage.stage import SecondStage
 
@@ -45,8 +44,12 @@ def refine(
     stage: SecondStage, estimand: Estimand, nuisances: Sequence[Nuisance], seeds: Sequence[int]
 ) -> tuple[list[Refined], Shift]:
     """Return each split after the second stage, and how far that moved the estimate."""
-    tasks = list(zip(nuisances, seeds, strict=False))
-    refined = list(run_here(_refine_split, (stage, estimand), tasks, n_jobs=stage.n_jobs))
+    tasks, of_noise = list(zip(nuisances, seeds, strict=False)), None
+    if stage.plan is not None and "response" in nuisances[0]:
+        with one_blas_thread():
+            learned = noise_dictionary(stage.sample, stage.plan.controls, *tasks[0])
+        of_noise = replace(stage, dictionary=learned)
+    refined = list(run_here(_refine_split, (stage, of_noise, estimand), tasks, n_jobs=stage.n_jobs))
     functions = int(np.median([split.functions for split in refined]))
     after = [split.nuisance for split in refined]
     return refined, _shift(stage.sample, estimand, nuisances, after, functions)
@@ -73,13 +76,12 @@ def confounding_left(sample: Sample, estimand: Estimand, nuisance: Nuisance, see
 def among_neighbours(stage: SecondStage, estimand: Estimand, nuisance: Nuisance) -> Shift | None:
     """Return how far errors that neighbours share move a split's estimate, if beyond chance."""
     sample, clearest, found = stage.sample, _BAR_FOR_NEIGHBOURS, None
-    for metric in stage.dictionary.learned:
-        if isinstance(metric, Kernel):
-            local = estimand.refine(Neighbours(sample, metric), nuisance, 0)
-            shift = _shift(sample, estimand, [nuisance], [local.nuisance])
-            z = np.abs(shift.change) / np.where(shift.std_error > 0, shift.std_error, np.inf)
-            if z.max() > clearest:
-                clearest, found = z.max(), Shift(shift.change / STEP, shift.std_error / STEP, 1)
+    for metric in stage.dictionary.kernels:
+        local = estimand.refine(Neighbours(sample, metric), nuisance, 0)
+        shift = _shift(sample, estimand, [nuisance], [local.nuisance])
+        z = np.abs(shift.change) / np.where(shift.std_error > 0, shift.std_error, np.inf)
+        if z.max() > clearest:
+            clearest, found = z.max(), Shift(shift.change / STEP, shift.std_error / STEP, 1)
     return found
 
 
@@ -107,13 +109,14 @@ def response_misfit(
     return _shift(plan.sample, estimand, [nuisance], [replace(nuisance, predictions=swapped)])
 
 
-def _refine_split(shared: tuple[SecondStage, Estimand], task: tuple[Nuisance, int]) -> Refined:
-    stage, estimand = shared
-    (nuisance, seed), plan = task, stage.plan
+def _refine_split(
+    shared: tuple[SecondStage, SecondStage | None, Estimand], task: tuple[Nuisance, int]
+) -> Refined:
+    (stage, of_noise, estimand), (nuisance, seed) = shared, task
     refined = estimand.refine(stage, nuisance, seed)
-    if plan is not None and "response" in nuisance:
-        return refine_noise(stage, plan.dose_and_controls, nuisance, refined, seed)
-    return refined
+    if of_noise is None or stage.plan is None:
+        return refined
+    return refine_noise(of_noise, stage.plan.dose_and_controls, nuisance, refined, seed)
 
 
 def _shift(

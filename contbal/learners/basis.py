@@ -28,6 +28,9 @@ _SHARE_BY_ROWS = 0.3
 _FEW_LEVELS = 60
 # More neighbours, or more dimensions to seek them in, would be too far off to share an error.
 _NEIGHBOURS, _DIMENSIONS_FOR_NEIGHBOURS, _ROWS_FOR_NEIGHBOURS = 6, 6, 20_000
+# A field's correlation fades over the weighted points' spread divided by this. Where the weight
+# lies on one value, what is left of that spread is only the metric's error.
+_FIELD_WAVES, _LEAST_FIELD_SPREAD, _FIELD_CENTRES = 3, 0.3, 60
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,11 +141,17 @@ class Kernel:
 
     @classmethod
     def covering(
-        cls, points: Floats, count: int, fitted: float, rng: np.random.Generator
+        cls,
+        points: Floats,
+        count: int,
+        fitted: float,
+        rng: np.random.Generator,
+        shares: Floats | None = None,
     ) -> "Kernel":
-        """Pick up to `count` centres from a random pool, so that they are denser where rows are."""
-        n = points.shape[1]
-        pool = points[:, rng.choice(n, min(3 * count, n), replace=False)].astype(float)
+        """Pick up to `count` centres from a random pool, drawn by the rows' `shares` if given."""
+        n = points.shape[1] if shares is None else np.count_nonzero(shares)
+        drawn = rng.choice(points.shape[1], min(3 * count, n), replace=False, p=shares)
+        pool = points[:, drawn].astype(float)
         lengths = np.sum(pool**2, axis=0)
         apart = lengths + lengths[:, None] - 2 * pool.T @ pool
         chosen = [int(lengths.argmin())]
@@ -170,6 +179,39 @@ class Kernel:
         rows = np.sort(np.random.default_rng(0).permutation(n)[:_ROWS_FOR_NEIGHBOURS])
         points = self.points[:_DIMENSIONS_FOR_NEIGHBOURS, rows].T
         return rows, rows[KDTree(points).query(points, _NEIGHBOURS + 1, eps=1.0)[1]]
+
+
+@dataclass(frozen=True, eq=False)
+class Field:
+    """A Gaussian process, as functions whose coefficients have a standard normal prior.
+
+    `height` is its standard deviation over that of the target's noise.
+    """
+
+    kernel: Kernel
+    whitener: Floats
+    height: float
+
+    @classmethod
+    def about(cls, points: Floats, weights: Floats, height: float, seed: int) -> "Field":
+        """Make a field whose centres and scale follow the (d, n) points with the most weight."""
+        shares = weights / weights.sum()
+        spread = np.sqrt(np.sum((points - (points @ shares)[:, None]) ** 2 @ shares))
+        points = points * np.float32(_FIELD_WAVES / max(round(spread, 2), _LEAST_FIELD_SPREAD))
+        rng = np.random.default_rng([seed, 3])
+        kernel = Kernel.covering(points, min(_FIELD_CENTRES, len(shares) // 4), 0, rng, shares)
+        centres = kernel.centres.astype(float)
+        covariance = matern(centres, centres)[0] + 1e-4 * np.eye(kernel.size)
+        return cls(kernel, np.linalg.inv(np.linalg.cholesky(covariance)), height)
+
+    @property
+    def size(self) -> int:
+        """How many distinct functions there are."""
+        return self.kernel.size
+
+    def values(self, count: int, rows: Ints) -> Floats:
+        """Return the first `count` functions on some rows, as (count, rows)."""
+        return self.height * self.whitener[:count, :count] @ self.kernel.values(count, rows)
 
 
 @dataclass(frozen=True, eq=False)
@@ -249,7 +291,7 @@ class Constant:
 class Sloped:
     """Another family's functions times the dose, or any other variable."""
 
-    family: "Family | Terms | Constant | Sloped"
+    family: "Functions"
     dose: Floats
 
     def values(self, count: int, rows: Ints) -> Floats:
@@ -265,8 +307,9 @@ def look_up(inputs: Sequence[tuple[Ints, Floats]], rows: Ints | slice) -> Floats
 # A family that was learned from the targets, as against a surface on given axes.
 Learned = Kernel | Regimes
 Family = Surface | Learned
+Functions = Family | Terms | Field | Constant | Sloped
 # Each family in use, with how many of its functions.
-Basis = dict[Family | Terms | Constant | Sloped, int]
+Basis = dict[Functions, int]
 
 
 def evaluate(basis: Basis, rows: Ints, root_weights: Floats) -> Floats:
@@ -276,6 +319,12 @@ def evaluate(basis: Basis, rows: Ints, root_weights: Floats) -> Floats:
         np.multiply(family.values(count, rows), root_weights, out=matrix[start : start + count])
         start += count
     return matrix
+
+
+def penalties(basis: Basis) -> Floats:
+    """Return the prior precision of each function's coefficient: one in a field, and else zero."""
+    inner = (family.family if isinstance(family, Sloped) else family for family in basis)
+    return np.repeat([float(isinstance(of, Field)) for of in inner], list(basis.values()))
 
 
 def combine(basis: Basis, coefficients: Floats, n: int) -> Floats:

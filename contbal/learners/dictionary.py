@@ -38,16 +38,29 @@ class Dictionary:
     """The axes that surfaces are made on, and the families that were learned from the targets."""
 
     axes: tuple[Axis, ...]
-    learned: tuple[Learned, ...]
+    kernels: tuple[Kernel, ...]
+    regimes: tuple[Regimes, ...]
+
+    @property
+    def learned(self) -> tuple[Learned, ...]:
+        """The kernels and the regimes."""
+        return *self.kernels, *self.regimes
 
 
 def make_dictionary(
-    controls: Features, doses: Floats, outcome: Floats, effects: Effects, seed: int
+    controls: Features,
+    doses: Floats,
+    outcome: Floats,
+    effects: Effects,
+    seed: int,
+    *,
+    detrend: bool = True,
 ) -> Dictionary:
     """Learn a metric on the controls, one on them and their squares, and any regimes.
 
     `doses` is (m, n): the dose, or each arm's indicator. Adding a multiple of it to the outcome
-    changes nothing here.
+    changes nothing here. With `detrend` the linear part is set aside, since it would swamp the
+    metric.
     """
     rng, n = np.random.default_rng([seed, 1]), controls.n
     count = min(n, _MOST_ROWS, max(_MOST_CELLS // controls.p, 1000))
@@ -57,7 +70,7 @@ def make_dictionary(
         rows = rng.permutation(effects.subsample(np.arange(n), count, rng))
         within = effects.among(rows).absorber(None)
     targets, chosen = _targets_and_inputs(
-        controls.z(rows), within(doses[:, rows]), within(outcome[rows]), within
+        controls.z(rows), within(doses[:, rows]), within(outcome[rows]), within if detrend else None
     )
     axes, kernels = _control_axes(controls.columns, set(chosen.tolist())), []
     plain = [(controls.columns[j].bins, _input_table(controls.columns[j])) for j in chosen]
@@ -80,26 +93,26 @@ def make_dictionary(
         count = min(int(3 * np.sqrt(n)), _MOST_CENTRES)
         points = points[len(directions) :]
         kernels.append(Kernel.covering(points, count, _OVERFIT_BY_KERNEL * fitted, rng))
-    return Dictionary(tuple(axes), (*kernels, *_regimes(plain, rows, targets)))
+    return Dictionary(tuple(axes), tuple(kernels), _regimes(plain, rows, targets))
 
 
-def _regimes(inputs: list[tuple[Ints, Floats]], rows: Ints, targets: Floats) -> list[Regimes]:
+def _regimes(inputs: list[tuple[Ints, Floats]], rows: Ints, targets: Floats) -> tuple[Regimes, ...]:
     few = slice(_ROWS_FOR_REGIMES)
     terms = find_terms(look_up(inputs, rows[few]), targets[:, few]) if inputs else []
     if not terms:
-        return []
+        return ()
     # The terms were found beside a linear fit, and need it to describe the targets.
     used = {j for term in terms for border, _ in term.region for j in border.inputs}
     slopes = [Term((), j) for j in sorted(used | {t.slope for t in terms if t.slope is not None})]
-    return [Regimes(inputs, [*terms, *slopes], _OVERFIT_BY_TERM * len(terms))]
+    return (Regimes(inputs, [*terms, *slopes], _OVERFIT_BY_TERM * len(terms)),)
 
 
 def _targets_and_inputs(
-    z: Floats, doses: Floats, outcome: Floats, within: Callable[[Floats], Floats]
+    z: Floats, doses: Floats, outcome: Floats, within: Callable[[Floats], Floats] | None
 ) -> tuple[Floats, Ints]:
-    """Return what a linear fit leaves of the dose and the outcome, and the controls to search.
+    """Return the dose and the outcome, standardised, and the controls to search.
 
-    The linear part would swamp the metric, and the first stage has fitted it already.
+    Given a way to remove any fixed effects, a linear fit `within` them is removed too.
     """
     p, n = z.shape
     raw = _standardized(np.vstack([doses, _residuals(outcome[None], doses)]))
@@ -107,7 +120,7 @@ def _targets_and_inputs(
     relevance = sum(np.sum((_standardized(x) @ raw.T) ** 2, axis=1) for x in (tame, tame**2))
     ranked = np.argsort(-np.asarray(relevance, dtype=np.float32), kind="stable")
     linear = z if p < n / 4 else z[ranked[: n // _ROWS_PER_INPUT]]
-    left = _standardized(_residuals(raw, within(linear)))
+    left = raw if within is None else _standardized(_residuals(raw, within(linear)))
     left[-1] = _standardized(_residuals(left[-1:], left[:-1]))
     left = np.clip(left, -CLIP_LIMIT, CLIP_LIMIT)
     # Rounded, so that a change of units leaves every bit of the metric as it is.

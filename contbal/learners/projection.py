@@ -11,7 +11,7 @@ from contbal._parallel import run_here
 from contbal._typing import Floats, Ints
 from contbal.clusters import Clusters
 from contbal.effects import Absorber
-from contbal.learners.basis import ROWS_AT_ONCE, Basis, evaluate
+from contbal.learners.basis import ROWS_AT_ONCE, Basis, evaluate, penalties
 
 _BLOCKS_PER_TASK = 16
 # A function counts as new if the others leave more than about this share of its square.
@@ -89,7 +89,7 @@ def project(
         del totals
     sums = reduce(np.add, run_here(_cross_products, problem, tasks, n_jobs=n_jobs))
     gram, moments = np.split(sums, [len(sums)], axis=1)
-    factor = cholesky(gram, gram.diagonal())
+    factor = cholesky(gram + np.diag(penalties(basis)), gram.diagonal())
     coefficients = cho_solve((factor, True), moments)
     solved = problem, _whitener(factor, len(weights)), coefficients
     result = np.empty((3 * len(targets) + 1, len(weights)))
