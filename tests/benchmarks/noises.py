@@ -148,6 +148,8 @@ DESIGNS = {
     ),
     "ring": Noisy(lambda x: np.hypot(x[1], x[4]) / 2, lambda x: 0.1 + 0.4 * np.hypot(x[1], x[4])),
     "constant, many zeros": Noisy(one, lambda x: np.exp(x[0]) * np.sqrt(chance(x)), mostly_zero),
+    "constant, rare zeros": Noisy(one, lambda x: 0.3 + np.abs(x[3] + x[0]), mostly_zero),
+    "constant, few quiet": Noisy(one, lambda x: np.where(x[4] > 1.7, 0.1, 1), lognormal),
 }
 SET_ASIDE = {
     "wave": Noisy(lambda x: np.cos(1.5 * x[4]), lambda x: 0.6 + 0.45 * np.cos(1.5 * x[4] + 0.5)),
@@ -165,5 +167,4 @@ SET_ASIDE = {
         curve=lambda d: np.logaddexp(0, 2 * d) / 2,
     ),
     "constant, product": Noisy(one, lambda x: np.exp(0.4 * x[1] * x[4]), student),
-    "constant, rare zeros": Noisy(one, lambda x: 0.3 + np.abs(x[3] + x[0]), mostly_zero),
 }
