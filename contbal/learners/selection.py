@@ -29,6 +29,8 @@ _CAUTION = 0.4
 _MARGIN = 2.5
 # Each function adds 1/2n to the standard error.
 _MOST_FAMILIES, _ROWS_PER_FUNCTION = 6, 7
+# The search holds no more of one family than this share of the room, or it would find no others.
+_MOST_ROOM_TO_A_FAMILY = 1 / 3
 # The projection's time is n·k² for k functions. It is held to this, but k is not held below 450.
 _MOST_WORK, _ALWAYS_AFFORDED = 1.5e10, 450
 # Under fixed effects, the projection holds each function's sum in each level.
@@ -90,14 +92,14 @@ def select_basis(
     screen = Screen(axes, rows, fit.root_weights, absorb)
     # All the rows will support finer functions than those that the search sees.
     margin = _MARGIN * (n / len(rows)) ** (1 / 3)
-    if (room := most_functions(effects)) < 3:
+    if (room := most_functions(effects)) < 8:
         return {}
-    widest = min(int(3 * np.sqrt(len(rows))), room)
-    basis: Basis = {}
+    widest = int(min(3 * np.sqrt(len(rows)), _MOST_ROOM_TO_A_FAMILY * room))
+    wanted: Basis = {}
     bars: dict[_Trial, float] = {}
     offers: list[tuple[Family, int]] = [(family, widest) for family in learned]
-    while True:
-        for surface, size in screen.best(fit.residuals(), basis):
+    while len(wanted) < _MOST_FAMILIES and fit.size < room:
+        for surface, size in screen.best(fit.residuals(), wanted):
             offers.append((surface, min(int(2 * _MARGIN * size) + 10, widest)))
         tasks: list[_Trial | tuple[Family, int]] = [*bars, *offers]
         offers = []
@@ -107,18 +109,26 @@ def select_basis(
                 trial, _LEARNED_BAR if isinstance(trial.family, Learned) else screen.bar
             )
         passed = [trial for trial, bar in bars.items() if judged[trial].z > bar]
-        left = room - sum(basis.values())
-        if not (passed and left and len(basis) < _MOST_FAMILIES):
-            return basis
+        if not passed:
+            break
         best = max(passed, key=lambda trial: judged[trial].gain)
         bars = {t: bar for t, bar in bars.items() if isinstance(t.family, Learned)}
         bars |= dict.fromkeys(passed, _LATER_BAR)
         del bars[best]
-        count = min(int(margin * judged[best].needed) + 10, best.family.size, left)
-        if len(best.values) < min(count, widest):
-            best = fit.trial(best.family, min(count, widest))
-        basis[best.family] = count
+        wanted[best.family] = min(int(margin * judged[best].needed) + 10, best.family.size)
+        if len(best.values) < (count := min(wanted[best.family], widest)):
+            best = fit.trial(best.family, count)
         fit.add(best, count)
+    return _shared_out(room, wanted)
+
+
+def _shared_out(room: int, wanted: Basis) -> Basis:
+    """Cut the families down to the room, each in proportion to the root of the size it wants."""
+    basis, claims = dict(wanted), sum(np.sqrt(count) for count in wanted.values())
+    for family, count in sorted(wanted.items(), key=lambda pair: pair[1]):
+        basis[family] = min(count, max(round(room * np.sqrt(count) / claims), 1))
+        room, claims = room - basis[family], claims - np.sqrt(count)
+    return basis
 
 
 @dataclass(eq=False)
@@ -170,6 +180,11 @@ class _Fit:
         self._blocks = [self.root_weights[None]]
         self._factor = np.sqrt([[float(len(rows))]])
         self._scores = self._by_group(self._blocks[0]) / self._factor[0, 0]
+
+    @property
+    def size(self) -> int:
+        """How many functions the fit holds, besides the constant."""
+        return len(self._factor) - 1
 
     def trial(self, family: Family, count: int) -> _Trial:
         """Evaluate a family's first functions."""
