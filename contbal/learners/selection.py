@@ -98,11 +98,13 @@ def select_basis(
     wanted: Basis = {}
     bars: dict[_Trial, float] = {}
     offers: list[tuple[Family, int]] = [(family, widest) for family in learned]
+    # The shapes that the first stage has followed are tried too, since a surface may do it better.
+    surfaces = screen.best(fit.unfitted(), wanted) if residuals.fitted.any() else []
     while len(wanted) < _MOST_FAMILIES and fit.size < room:
-        for surface, size in screen.best(fit.residuals(), wanted):
+        for surface, size in [*surfaces, *screen.best(fit.residuals(), wanted)]:
             offers.append((surface, min(int(2 * _MARGIN * size) + 10, widest)))
         tasks: list[_Trial | tuple[Family, int]] = [*bars, *offers]
-        offers = []
+        offers, surfaces = [], []
         judged = dict(run_here(_judge, fit, tasks, n_jobs=n_jobs))
         for trial in judged:
             bars.setdefault(
@@ -210,9 +212,12 @@ class _Fit:
             variance[i] = 2 * (np.vdot(products, products) - np.sum(products.diagonal() ** 2))
         by_chance = np.cumsum(np.sum(tested**2, axis=(1, 2)))[sizes - 1]
         excess = np.cumsum(np.sum(tested.sum(axis=2) ** 2, axis=1))[sizes - 1] - by_chance
+        undoing = self._undoing(scores)[sizes - 1]
+        excess += undoing
         # The added variance allows for the skew of a sum of few squares. Clusters enlarge each.
         unit = np.maximum(by_chance / (m * sizes), 1) if self._clustered else 1.0
-        z = (excess - unit * trial.family.fitted) / np.sqrt(variance + 8 * m * unit**2)
+        spread = np.sqrt(variance + 4 * np.abs(undoing) + 8 * m * unit**2)
+        z = (excess - unit * trial.family.fitted) / spread
         gain = excess - (_SIZING_PRICE - 1) * np.cumsum(np.sum(centred**2, axis=1))[m * sizes - 1]
         gain -= _CAUTION * np.sqrt(variance)
         needed = int(sizes[max(z.argmax(), gain.argmax())])
@@ -220,12 +225,31 @@ class _Fit:
         worth = float(np.max(excess - (_RANKING_PRICE - 1) * by_chance))
         return _Evidence(max(float(z.max()), shift - _SHIFT_HANDICAP), needed, worth)
 
+    def _undoing(self, scores: Floats) -> Floats:
+        """Return what more is gained by undoing the first fit, after each of some new functions.
+
+        A fit that follows a shape crudely leaves a jagged residual, which no smooth family
+        explains. The right family shows itself by making that fit needless.
+        """
+        sums, left = scores.sum(axis=2), self._left
+        product, square = (
+            left[j, -1] - np.cumsum(np.append(0, sums[:, j] * sums[:, -1])) for j in (0, -1)
+        )
+        share = share_undone(product, square)
+        gains = -share * (2 * product + share * square)
+        return gains[1:] - gains[0]
+
+    @property
+    def _left(self) -> Floats:
+        """The products of what the basis leaves of the targets."""
+        held = self._scores.sum(axis=2)
+        return self._totals - held.T @ held
+
     def _shift(self, scores: Floats) -> float:
         """Return the z-statistic of the change that new functions make to a pair's product."""
         first, second, fitted = 0, np.arange(1, len(self._targets) - 1), -1
         sums, own = scores.sum(axis=2), np.einsum("jag,jbg->jab", scores, scores)
-        held = self._scores.sum(axis=2)
-        before = self._totals - held.T @ held
+        before = self._left
         after = before - sums.T @ sums
         undone = [
             share_undone(left[first, fitted], left[fitted, fitted]) for left in (before, after)
@@ -249,6 +273,10 @@ class _Fit:
         self._factor = np.block([[self._factor, above], [cross[:count], factor[:count, :count]]])
         self._blocks.append(trial.values[:count])
         self._scores = np.concatenate([self._scores, scores[:count]])
+
+    def unfitted(self) -> Floats:
+        """Return the first weighted residual with its fit added back, as (1, rows)."""
+        return self._targets[:1] + self._targets[-1]
 
     def residuals(self) -> Floats:
         """Return what is left of the weighted residuals."""

@@ -26,10 +26,11 @@ def refine_arms(stage: Projector, nuisance: Nuisance, seed: int) -> Refined:
     """Correct the propensities, and then the part of the means that all arms share."""
     sample, first = stage.sample, Arms.read(stage.sample, nuisance)
     residuals, weights = arm_residuals(sample, first)
+    residuals = residuals._replace(fitted=stage.nonlinear_part(residuals.fitted, seed))
     if not (basis := stage.select(residuals, weights, seed, [])):
         return Refined(nuisance, basis)
     balanced = Arms(_balanced(stage, basis, first, weights), first.means, first.variances)
-    means = _projected_means(stage, basis, balanced, weights)
+    means = _projected_means(stage, basis, balanced, residuals.fitted, weights)
     new = {
         arm_column(name, arm): of
         for name, values in (("treatment_mean", balanced.propensities), ("response", means))
@@ -82,19 +83,21 @@ def _balanced(stage: Projector, basis: Basis, arms: Arms, weights: Floats) -> Fl
     return odds / odds.sum(axis=1, keepdims=True)
 
 
-def _projected_means(stage: Projector, basis: Basis, arms: Arms, weights: Floats) -> Floats:
+def _projected_means(
+    stage: Projector, basis: Basis, arms: Arms, fitted: Floats, weights: Floats
+) -> Floats:
     """Return the (n, J) means after one correction for all arms, and a new level for each."""
     sample, own = stage.sample, stage.sample.arm_codes
     levels, common = _levels_and_common_part(sample, arms)
     varying = arms.means - levels - common[:, None]
     contrasts, balancing = _contrasts(sample), scores.balancing_weights(sample, arms)
     alpha = sample.row_weights * balancing * contrasts
-    fits = [sample.outcome - own_arm(arms.means, own), common, own_arm(varying, own)]
+    fits = [sample.outcome - own_arm(arms.means, own), fitted, own_arm(varying, own)]
     left = stage.project(basis, np.vstack([*fits, contrasts, alpha / weights]), weights)
-    r, of_common, of_varying = left.residuals[:3]
+    r, of_fitted, of_varying = left.residuals[:3]
     of_contrasts, of_alpha = np.split(left.residuals[3:], 2)
     flattened = undone_share(r, of_varying, weights)
-    undone = undone_share(r + flattened * of_varying, of_common, weights)
+    undone = undone_share(r + flattened * of_varying, of_fitted, weights)
     jacobian = alpha @ of_contrasts.T
     mix = np.array([1, undone, flattened])
     change = np.linalg.lstsq(jacobian, alpha @ (mix @ left.residuals[:3]), rcond=None)[0]

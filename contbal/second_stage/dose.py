@@ -34,7 +34,7 @@ def refine_dose(
     sample, e = stage.sample, nuisance["treatment_mean"]
     weights = sample.row_weights * precision
     residuals, base = dose_residuals(sample, nuisance, weights, slope)
-    residuals = residuals._replace(fitted=sample.within(residuals.fitted, precision))
+    residuals = residuals._replace(fitted=sample.within(stage.nonlinear_part(e, seed), precision))
     # Under fixed effects e holds a row's own dose, so it is no function of the controls.
     by_mean = [] if sample.effects else [replace(Axis.of_values(e), pairs=False)]
     basis = stage.select(residuals, weights, seed, by_mean)
@@ -69,7 +69,7 @@ def dose_residuals(
     v, u = sample.treatment - e, sample.outcome - nuisance["outcome_mean"]
     base = 0.0 if slope is None else slope
     base = base + coefficient_of(u - base * v, v, weights)
-    return Residuals(v, (u - base * v)[None], e - e.mean()), base
+    return Residuals(v, (u - base * v)[None], e), base
 
 
 def _projected(

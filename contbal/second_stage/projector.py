@@ -10,10 +10,13 @@ from contbal._typing import Floats, Ints
 from contbal.formula.sample import Sample
 from contbal.learners.basis import Axis, Basis, Constant
 from contbal.learners.dictionary import Dictionary
+from contbal.learners.least_squares import LeastSquares
 from contbal.learners.projection import Projection, project, share_undone
 from contbal.learners.selection import Residuals, search_rows, select_basis
 from contbal.nuisance.fold_fit import Plan
 from contbal.nuisance.values import Nuisance
+
+_ROWS_PER_TREND = 4
 
 
 class Refined(NamedTuple):
@@ -64,6 +67,15 @@ class Projector:
     def rows(self, seed: int) -> Ints:
         """Return the rows that a split's basis is chosen on."""
         return search_rows(self.sample.effects, np.random.default_rng([seed, 2]))
+
+    def nonlinear_part(self, fitted: Floats, seed: int) -> Floats:
+        """Return a fit less its linear trend, which is sound and would hide the errors to undo."""
+        sample, rows = self.sample, self.rows(seed)
+        # Under fixed effects, a trend across units is not the one that was fitted.
+        if sample.effects or len(rows) < _ROWS_PER_TREND * sample.controls.shape[1]:
+            return fitted - fitted.mean()
+        line = LeastSquares(sample.controls[rows].T, np.ones(len(rows)))
+        return fitted - line.predict(fitted[rows], sample.controls.T)
 
     def project(
         self, basis: Basis, targets: Floats, weights: Floats, *, constant: bool = True
