@@ -156,7 +156,10 @@ def predict(
     """Fit each regression that estimands of one family share once, and then their second stages."""
     sample, seeds = plan.sample, [split.seed for split in splits]
     projects = refining.has_room(sample) and (check or any(_is_default(plan, e) for e in estimands))
-    make = partial(refining.dictionary_of, sample, plan.controls, seeds[0]) if projects else None
+    make = None
+    if projects:
+        plan.controls.prepare(n_jobs)
+        make = partial(refining.dictionary_of, sample, plan.controls, seeds[0])
     shared, dictionary = crossfit(
         estimands[0].fold_fit, plan, splits, alongside=make, n_jobs=n_jobs, progress=progress
     )

@@ -11,6 +11,7 @@ from contbal._typing import Floats
 from contbal.estimands import Estimand
 from contbal.formula.sample import Sample
 from contbal.inference import Shift
+from contbal.learners.basis import Kernel
 from contbal.learners.dictionary import Dictionary, make_dictionary
 from contbal.learners.features import Features
 from contbal.nuisance.choice import AUTO
@@ -75,14 +76,12 @@ def confounding_left(sample: Sample, estimand: Estimand, nuisance: Nuisance, see
 
 def among_neighbours(stage: SecondStage, estimand: Estimand, nuisance: Nuisance) -> Shift | None:
     """Return how far errors that neighbours share move a split's estimate, if beyond chance."""
-    sample, clearest, found = stage.sample, _BAR_FOR_NEIGHBOURS, None
-    for metric in stage.dictionary.kernels:
-        local = estimand.refine(Neighbours(sample, metric), nuisance, 0)
-        shift = _shift(sample, estimand, [nuisance], [local.nuisance])
-        z = np.abs(shift.change) / np.where(shift.std_error > 0, shift.std_error, np.inf)
-        if z.max() > clearest:
-            clearest, found = z.max(), Shift(shift.change / STEP, shift.std_error / STEP, 1)
-    return found
+    kernels = stage.dictionary.kernels
+    shared = stage.sample, estimand, nuisance
+    shift = max(run_here(_among_neighbours, shared, kernels, n_jobs=stage.n_jobs), key=_clarity)
+    if _clarity(shift) <= _BAR_FOR_NEIGHBOURS:
+        return None
+    return Shift(shift.change / STEP, shift.std_error / STEP, 1)
 
 
 def response_misfit(
@@ -107,6 +106,17 @@ def response_misfit(
     )
     swapped = {**nuisance.predictions, **{name: better[name] for name in responses}}
     return _shift(plan.sample, estimand, [nuisance], [replace(nuisance, predictions=swapped)])
+
+
+def _among_neighbours(shared: tuple[Sample, Estimand, Nuisance], metric: Kernel) -> Shift:
+    sample, estimand, nuisance = shared
+    local = estimand.refine(Neighbours(sample, metric), nuisance, 0)
+    return _shift(sample, estimand, [nuisance], [local.nuisance])
+
+
+def _clarity(shift: Shift) -> float:
+    """Return the largest of a shift's z-statistics."""
+    return np.max(np.abs(shift.change) / np.where(shift.std_error > 0, shift.std_error, np.inf))
 
 
 def _refine_split(

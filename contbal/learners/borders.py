@@ -1,15 +1,18 @@
 """Regions of the inputs, and how to move a border to where the rows on each side fit best."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from contbal._typing import Bools, Floats
 
-# Cuts lie on a grid, with this many steps to a standard deviation.
+# Cuts and directions lie on a grid, with this many steps to a standard deviation.
 _STEPS = 256
 # A tilt is judged by the rows within this many standard deviations of the border.
-_TILTS, _MOST_TILTS, _NEAR = (0.05, 0.15, 0.4), 2, 0.35
+_MOST_TILTS, _NEAR = 2, 0.35
+# The sizes of tilt that are tried in a search, and in the last polish on more rows.
+COARSE_TILTS, FINE_TILTS = (0.05, 0.15, 0.4), (0.004, 0.015, 0.05)
 # The z-statistic that an input needs to tilt a border, and each input's price in χ².
 _BAR_FOR_TILT, _PRICE_OF_INPUT = 2.5, 9.0
 
@@ -61,7 +64,7 @@ def sums_above(index: Floats, *values: Floats) -> tuple[Floats, list[Floats]]:
     return cuts, [np.cumsum(np.bincount(bins, of)[held[:0:-1]], dtype=float)[::-1] for of in values]
 
 
-def sharpened(border: Border, x: Floats, gain: Floats) -> Border:
+def sharpened(border: Border, x: Floats, gain: Floats, tilts: Sequence[float]) -> Border:
     """Shift a border and tilt an oblique one, given each row's `gain` in χ² from being above."""
     worth, border = _best_cut(border, x, gain)
     for _ in range(_MOST_TILTS):
@@ -70,7 +73,7 @@ def sharpened(border: Border, x: Floats, gain: Floats) -> Border:
         weights = np.zeros(len(x))
         weights[list(border.inputs)] = border.weights
         trials = [
-            weights + size * tilt for tilt in _tilt(border, weights, x, gain) for size in _TILTS
+            weights + size * tilt for tilt in _tilt(border, weights, x, gain) for size in tilts
         ]
         trials.append(np.where(np.abs(weights) > np.abs(border.weights).min(), weights, 0))
         tried = [_best_cut(along(of), x, gain) for of in trials if of.any()]
@@ -97,7 +100,7 @@ def _tilt(border: Border, weights: Floats, x: Floats, gain: Floats) -> list[Floa
 
 def along(weights: Floats) -> Border:
     """Return a border across a direction, rounded so that no rounding error can move it."""
-    weights = np.rint(64 * weights / np.linalg.norm(weights)) / 64
+    weights = np.rint(_STEPS * weights / np.linalg.norm(weights)) / _STEPS
     used = np.flatnonzero(weights)
     return Border(tuple(used.tolist()), tuple(weights[used].tolist()))
 

@@ -13,7 +13,7 @@ from contbal.learners.columns import CLIP_LIMIT, Column, draw_in_tails
 from contbal.learners.features import Features
 from contbal.learners.metric import learn_metric
 from contbal.learners.pursuit import pursue
-from contbal.learners.regimes import find_terms
+from contbal.learners.regimes import are_rules, find_terms, polished
 
 # The controls that are searched: those most related to the dose or the outcome.
 _MOST_INPUTS, _ROWS_PER_INPUT = 40, 25
@@ -25,6 +25,8 @@ _ROWS_PER_INPUT_TO_PURSUE = 150
 _DIRECTIONS, _LEAST_SHARE = 3, 0.02
 # A term's borders were placed on the targets, and explain about this much χ² by chance.
 _ROWS_FOR_REGIMES, _OVERFIT_BY_TERM = 8000, 4.0
+# The rows on the wrong side of a border must dwindle as fast as the standard error.
+_ROWS_TO_POLISH_PER_ROOT_ROW = 200
 _MOST_CENTRES = 450
 # A kernel can follow nothing in more dimensions than this.
 _MOST_DIMENSIONS = 12
@@ -63,15 +65,18 @@ def make_dictionary(
     metric.
     """
     rng, n = np.random.default_rng([seed, 1]), controls.n
-    count = min(n, _MOST_ROWS, max(_MOST_CELLS // controls.p, 1000))
-    rows = rng.choice(n, count, replace=False)
-    within: Callable[[Floats], Floats] = np.asarray
-    if effects:
-        rows = rng.permutation(effects.subsample(np.arange(n), count, rng))
-        within = effects.among(rows).absorber(None)
-    targets, chosen = _targets_and_inputs(
-        controls.z(rows), within(doses[:, rows]), within(outcome[rows]), within if detrend else None
-    )
+
+    def subsample(count: int, read: Callable[[Ints], Floats]) -> tuple[Ints, Floats, Ints]:
+        rows = rng.choice(n, min(count, n), replace=False)
+        within: Callable[[Floats], Floats] = np.asarray
+        if effects:
+            rows = rng.permutation(effects.subsample(np.arange(n), len(rows), rng))
+            within = effects.among(rows).absorber(None)
+        variables = within(doses[:, rows]), within(outcome[rows])
+        return rows, *_targets_and_inputs(read(rows), *variables, within if detrend else None)
+
+    count = min(_MOST_ROWS, max(_MOST_CELLS // controls.p, 1000))
+    rows, targets, chosen = subsample(count, controls.z)
     axes, kernels = _control_axes(controls.columns, set(chosen.tolist())), []
     plain = [(controls.columns[j].bins, _input_table(controls.columns[j])) for j in chosen]
     squares = [(bins, _rounded(table**2, bins)) for bins, table in plain if len(table) > 2]
@@ -93,12 +98,16 @@ def make_dictionary(
         count = min(int(3 * np.sqrt(n)), _MOST_CENTRES)
         points = points[len(directions) :]
         kernels.append(Kernel.covering(points, count, _OVERFIT_BY_KERNEL * fitted, rng))
-    return Dictionary(tuple(axes), tuple(kernels), _regimes(plain, rows, targets))
-
-
-def _regimes(inputs: list[tuple[Ints, Floats]], rows: Ints, targets: Floats) -> tuple[Regimes, ...]:
     few = slice(_ROWS_FOR_REGIMES)
-    terms = find_terms(look_up(inputs, rows[few]), targets[:, few]) if inputs else []
+    terms = find_terms(look_up(plain, rows[few]), targets[:, few]) if plain else []
+    if are_rules(terms) and n > 2 * _ROWS_FOR_REGIMES:
+        count = int(_ROWS_TO_POLISH_PER_ROOT_ROW * np.sqrt(n))
+        rows, targets, _ = subsample(count, lambda of: look_up(plain, of).astype(float))
+        terms = polished(terms, look_up(plain, rows), targets)
+    return Dictionary(tuple(axes), tuple(kernels), _regimes(plain, terms))
+
+
+def _regimes(inputs: list[tuple[Ints, Floats]], terms: list[Term]) -> tuple[Regimes, ...]:
     if not terms:
         return ()
     # The terms were found beside a linear fit, and need it to describe the targets.

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from contbal._parallel import stop_if_abandoned
+from contbal._parallel import run_here
 from contbal._typing import Floats, Ints
 from contbal.clusters import Clusters
 from contbal.learners.columns import Column, prepare
@@ -105,14 +105,16 @@ class Features(_Cache):
         """The prepared predictors."""
         return self.once("columns", self._prepare)
 
-    def _prepare(self) -> list[Column]:
+    def prepare(self, n_jobs: int | None) -> None:
+        """Prepare the predictors now on several threads, rather than on one when first used."""
+        self.once("columns", lambda: self._prepare(n_jobs))
+
+    def _prepare(self, n_jobs: int | None = 1) -> list[Column]:
         if self._leading is not None and self._rest is not None:
             return [prepare(self._leading), *self._rest.columns]
-        columns = []
-        for values in self._matrix.T:
-            stop_if_abandoned()
-            columns.append(prepare(values))
-        return columns
+        return list(
+            run_here(lambda x, j: prepare(x[:, j]), self._matrix, range(self.p), n_jobs=n_jobs)
+        )
 
     def z(self, rows: Ints) -> Floats:
         """Return some rows of the standardised predictors, as (p, len(rows))."""

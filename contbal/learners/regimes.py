@@ -5,7 +5,7 @@ Here regions are split as in a tree, but each split is judged on all the targets
 it adds to one least-squares fit. After each round the borders move, and needless terms go.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cache
 from typing import NamedTuple
 
@@ -13,10 +13,20 @@ import numpy as np
 
 from contbal._parallel import stop_if_abandoned
 from contbal._typing import Bools, Floats
-from contbal.learners.borders import Border, Region, Term, along, inside, sharpened, sums_above
+from contbal.learners.borders import (
+    COARSE_TILTS,
+    FINE_TILTS,
+    Border,
+    Region,
+    Term,
+    along,
+    inside,
+    sharpened,
+    sums_above,
+)
 
 _MOST_ROUNDS, _REGIONS_PER_ROUND, _MOST_BORDERS, _MOST_TERMS = 8, 6, 4, 30
-_FEWEST_ROWS = 15
+_FEWEST_ROWS, _POLISHES = 15, 2
 # Regions are screened at these quantiles of each input, and only the best cut is then sharpened.
 _QUANTILES = np.arange(1, 8) / 8
 # The χ² that a term needs to enter, and to stay. The best of thousands of useless ones has 20.
@@ -50,7 +60,7 @@ def find_terms(x: Floats, targets: Floats) -> list[Term]:
                 for cut in _best_cut(border.position(x)[rows], fit.residuals[:, rows]):
                     offers.append(Term((*region, (border._replace(cut=cut), True))))
         if taken := fit.take(offers):
-            fit.sharpen()
+            fit.sharpen(COARSE_TILTS)
             fit.prune()
         if len(fit.terms) >= _MOST_TERMS or not (taken or halves):
             break
@@ -58,6 +68,20 @@ def find_terms(x: Floats, targets: Floats) -> list[Term]:
             # A slope may change across a border at which nothing jumps. Such slopes are sought
             # last, since they would stand in for an oblique jump and hide it.
             seeds, halves = [*seeds, *halves], []
+    return fit.terms
+
+
+def are_rules(terms: list[Term]) -> bool:
+    """Tell whether the search ended by itself. If not, its steps only follow a smooth shape."""
+    return 0 < len(terms) < _MOST_TERMS
+
+
+def polished(terms: list[Term], x: Floats, targets: Floats) -> list[Term]:
+    """Place the terms' borders again, on more rows than they were found on."""
+    fit = _Fit(x, targets)
+    fit.refit(terms)
+    for _ in range(_POLISHES):
+        fit.sharpen(FINE_TILTS)
     return fit.terms
 
 
@@ -120,7 +144,7 @@ class _Fit:
             self.refit([*self.terms, *taken])
         return bool(taken)
 
-    def sharpen(self) -> None:
+    def sharpen(self, tilts: Sequence[float]) -> None:
         """Move each border in turn, with the coefficients held fixed."""
         x, terms, residuals = self._x, self.terms, self.residuals.copy()
         coefficients = self._coefficients[:, len(self._linear) :].T
@@ -136,7 +160,7 @@ class _Fit:
                 continue
             residuals += jump * (border.position(x) > border.cut)
             moved = sharpened(
-                border, x[:, rows], np.sum(jump * (2 * residuals - jump), axis=0)[rows]
+                border, x[:, rows], np.sum(jump * (2 * residuals - jump), axis=0)[rows], tilts
             )
             residuals -= jump * (moved.position(x) > moved.cut)
             terms = [

@@ -20,6 +20,9 @@ from contbal.learners.screening import Screen
 _LEARNED_BAR, _LATER_BAR = 2.5, 1.0
 # A family taken for a chance shift in the estimate brings just that error, so a shift needs more.
 _SHIFT_HANDICAP = 0.5
+# Undoing a first fit gains a χ² of one for each of its coefficients, which is noise and no bias.
+# It has about one for each axis, and this many more.
+_USUAL_CURVED_TERMS = 15
 # A function's price, in units of what a useless one explains. Families are ranked at the high
 # price, so that the compact ones go first, and sized at the low one.
 _RANKING_PRICE, _SIZING_PRICE = 2.0, 1.15
@@ -86,9 +89,8 @@ def select_basis(
     order = np.argsort(groups, kind="stable")
     rows = rows[order]
     absorb = effects.among(rows).absorber(weights[rows]) if effects else None
-    fit = _Fit(
-        rows, np.vstack(residuals)[:, rows], weights[rows], groups[order], absorb, bool(clusters)
-    )
+    targets, noise = np.vstack(residuals)[:, rows], len(axes) + _USUAL_CURVED_TERMS
+    fit = _Fit(rows, targets, weights[rows], groups[order], absorb, bool(clusters), noise)
     screen = Screen(axes, rows, fit.root_weights, absorb)
     # All the rows will support finer functions than those that the search sees.
     margin = _MARGIN * (n / len(rows)) ** (1 / 3)
@@ -169,8 +171,10 @@ class _Fit:
         groups: Ints,
         absorb: Absorber | None,
         clustered: bool,
+        first_stage_noise: float,
     ) -> None:
         self._within, self._clustered = absorb or np.asarray, clustered
+        self._first_stage_noise = first_stage_noise
         self._rows, self.root_weights = rows, np.sqrt(weights / weights.mean())
         self._edges = np.append(np.unique(groups, return_index=True)[1], len(rows))
         targets = self._within(targets)
@@ -216,7 +220,7 @@ class _Fit:
         excess += undoing
         # The added variance allows for the skew of a sum of few squares. Clusters enlarge each.
         unit = np.maximum(by_chance / (m * sizes), 1) if self._clustered else 1.0
-        spread = np.sqrt(variance + 4 * np.abs(undoing) + 8 * m * unit**2)
+        spread = np.sqrt(variance + 4 * undoing + 8 * m * unit**2)
         z = (excess - unit * trial.family.fitted) / spread
         gain = excess - (_SIZING_PRICE - 1) * np.cumsum(np.sum(centred**2, axis=1))[m * sizes - 1]
         gain -= _CAUTION * np.sqrt(variance)
@@ -237,7 +241,7 @@ class _Fit:
         )
         share = share_undone(product, square)
         gains = -share * (2 * product + share * square)
-        return gains[1:] - gains[0]
+        return np.maximum(gains[1:] - gains[0] - self._first_stage_noise, 0)
 
     @property
     def _left(self) -> Floats:

@@ -76,6 +76,10 @@ def set_aside(draws):
     report("Set aside, n = 20,000", measure(SET_ASIDE, 20_000, draws or 4))
 
 
+def huge(draws):
+    report("n = 150,000", measure([*DEVELOPMENT, *SET_ASIDE], 150_000, draws or 1))
+
+
 def rough_draw(n, number):
     (y, d, x), (v, noise) = speed.draw_with_errors(n, shape="rough", seed=number)
     fit = studies.with_warnings(cb.WADE(y, d, x).fit, rng=number, **studies.ONE_SPLIT)[0]
@@ -147,4 +151,4 @@ def check(draws):
 
 
 if __name__ == "__main__":
-    studies.main(__doc__, small, large, set_aside, rough, arms, check)
+    studies.main(__doc__, small, large, set_aside, huge, rough, arms, check)

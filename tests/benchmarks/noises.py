@@ -119,6 +119,10 @@ def one(x):
     return np.ones(x.shape[1])
 
 
+def squared_radius(x):
+    return x[1] ** 2 + x[3] ** 2 + x[4] ** 2
+
+
 DESIGNS = {
     **{f"two groups {quiet}": two_groups(quiet) for quiet in (0.1, 0.2, 0.4)},
     **{f"three arms {quiet}": ThreeArms(quiet) for quiet in (0.1, 0.2, 0.4)},
@@ -147,6 +151,9 @@ DESIGNS = {
         lambda x: np.where((x[1] < 0) & (x[4] > 0), 0.15, 1.5),
     ),
     "ring": Noisy(lambda x: np.hypot(x[1], x[4]) / 2, lambda x: 0.1 + 0.4 * np.hypot(x[1], x[4])),
+    "valley": Noisy(lambda x: np.abs(x[1] - x[4]) / 2, lambda x: 0.15 + 0.5 * np.abs(x[1] - x[4])),
+    "ball": Noisy(lambda x: 1.0 * (squared_radius(x) > 2), lambda x: 0.3 + 0.2 * squared_radius(x)),
+    "linear SD": Noisy(lambda x: (x[1] + x[4]) / 2, lambda x: 1.1 + 0.25 * (x[1] + x[4])),
     "constant, many zeros": Noisy(one, lambda x: np.exp(x[0]) * np.sqrt(chance(x)), mostly_zero),
     "constant, rare zeros": Noisy(one, lambda x: 0.3 + np.abs(x[3] + x[0]), mostly_zero),
     "constant, few quiet": Noisy(one, lambda x: np.where(x[4] > 1.7, 0.1, 1), lognormal),
@@ -166,5 +173,14 @@ SET_ASIDE = {
         controls=12,
         curve=lambda d: np.logaddexp(0, 2 * d) / 2,
     ),
+    "larger of two": Noisy(
+        lambda x: np.maximum(x[1], x[3]) / 2, lambda x: 0.4 * np.exp(0.7 * np.maximum(x[1], x[3]))
+    ),
+    "diagonal": Noisy(
+        lambda x: 0.5 + 0.5 * np.tanh(2 * (x[2] + x[4])),
+        lambda x: 0.9 + 0.7 * np.tanh(2 * (x[2] + x[4])),
+        exponential,
+    ),
+    "constant, steps": Noisy(one, lambda x: 2.0 ** np.floor(x[2] + x[0]), exponential),
     "constant, product": Noisy(one, lambda x: np.exp(0.4 * x[1] * x[4]), student),
 }

@@ -66,6 +66,7 @@ def groups(draws):
 def further(draws):
     names = ["log-normal dose", "ratio 1", "ratio 100", "smooth ratio 100", "threshold"]
     names += ["U shape", "few are quiet", "index", "curved", "corner", "ring"]
+    names += ["valley", "ball", "linear SD"]
     studies.show(
         "Further designs", measure([*names, "many zeros", "long tails"], [2000], draws or 50)
     )
@@ -82,7 +83,8 @@ def adaptive(draws):
 
 
 def set_aside(draws):
-    varying, constant = list(noises.SET_ASIDE)[:4], list(noises.SET_ASIDE)[4:]
+    constant = [name for name in noises.SET_ASIDE if name.startswith("constant")]
+    varying = [name for name in noises.SET_ASIDE if name not in constant]
     studies.show("Set aside", measure(varying, [2000], draws or 100))
     studies.show(
         "Set aside", measure(constant, [2000], draws or 200, ["homoskedastic", "adaptive"])

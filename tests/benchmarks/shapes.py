@@ -157,6 +157,34 @@ def production(n, rng):
     return x, m, x[5] - m
 
 
+def commute(n, rng):
+    """The distance between a home and a workplace."""
+    x = rng.uniform(size=(7, n))
+    m = np.exp(-3 * np.hypot(x[0] - x[2], x[1] - x[3]))
+    return x, 3 * m + x[4], 4 * m - x[5]
+
+
+def cohorts(n, rng):
+    """A rule that goes by the year of birth, which is the year less the age."""
+    age, year = rng.integers(20, 65, n), rng.integers(20, size=n)
+    x = np.vstack([age, year, rng.normal(size=(4, n))])
+    m = (year - age > -30) + 0.6 * np.sin((year - age) / 3)
+    return x, m + age / 40, m - (age / 30) ** 2 + 0.5 * x[2]
+
+
+def choice(n, rng):
+    """The value of the best of three options, each a mix of the controls."""
+    x = rng.normal(size=(9, n))
+    m = np.logaddexp.reduce(fixed(6).normal(size=(3, 9)) @ x, axis=0) / 2
+    return x, m, -1.2 * m + 0.3 * x[0]
+
+
+def debt(n, rng):
+    x = np.exp(0.7 * rng.normal(size=(7, n)))
+    m = expit(4 * ((x[0] + 0.5 * x[1]) / x[2] - 1.5))
+    return x, 2 * m + 0.2 * x[3], 2 * m * np.sqrt(x[4])
+
+
 def unshared(n, rng):
     """Both means are hard to fit, but in different controls, so their errors leave no bias."""
     x = rng.normal(size=(6, n))
@@ -192,6 +220,8 @@ DEVELOPMENT = (
     decision_tree,
     switching,
     ranking,
+    spiral,
+    ripples,
 )
 SET_ASIDE = (
     ratios,
@@ -200,8 +230,10 @@ SET_ASIDE = (
     checklist,
     tax_schedule,
     eligibility,
-    spiral,
     thresholds_crossed,
-    ripples,
     production,
+    commute,
+    cohorts,
+    choice,
+    debt,
 )
