@@ -93,7 +93,9 @@ def make_dictionary(
         mapping = np.vstack([directions, mapping[shares > 1e-5]])
         parts = (slice(start, start + _ROWS_AT_ONCE) for start in range(0, n, _ROWS_AT_ONCE))
         points = np.hstack([mapping @ look_up(inputs, part) for part in parts])
-        fitted = (used.sum() + len(inputs) / 4) * min(len(rows), _ROWS_FOR_METRIC) / n
+        # Inputs that were picked from many controls have been fitted to the targets once already.
+        picked = used.sum() * (1 + np.log(controls.p / len(chosen)))
+        fitted = (picked + len(inputs) / 4) * min(len(rows), _ROWS_FOR_METRIC) / n
         axes += [Axis.of_values(of, _OVERFIT_BY_AXIS * fitted) for of in points[: len(directions)]]
         count = min(int(3 * np.sqrt(n)), _MOST_CENTRES)
         points = points[len(directions) :]

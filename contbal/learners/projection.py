@@ -89,7 +89,9 @@ def project(
         del totals
     sums = reduce(np.add, run_here(_cross_products, problem, tasks, n_jobs=n_jobs))
     gram, moments = np.split(sums, [len(sums)], axis=1)
-    factor = cholesky(gram + np.diag(penalties(basis)), gram.diagonal())
+    # What the effects leave of a function that they absorb is rounding, beside its size before.
+    squares = gram.diagonal() + (0 if absorb is None else len(weights) / len(gram))
+    factor = cholesky(gram + np.diag(penalties(basis)), squares)
     coefficients = cho_solve((factor, True), moments)
     solved = problem, _whitener(factor, len(weights)), coefficients
     result = np.empty((3 * len(targets) + 1, len(weights)))

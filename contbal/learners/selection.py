@@ -20,9 +20,6 @@ from contbal.learners.screening import Screen
 _LEARNED_BAR, _LATER_BAR = 2.5, 1.0
 # A family taken for a chance shift in the estimate brings just that error, so a shift needs more.
 _SHIFT_HANDICAP = 0.5
-# Undoing a first fit gains a χ² of one for each of its coefficients, which is noise and no bias.
-# It has about one for each axis, and this many more.
-_USUAL_CURVED_TERMS = 15
 # A function's price, in units of what a useless one explains. Families are ranked at the high
 # price, so that the compact ones go first, and sized at the low one.
 _RANKING_PRICE, _SIZING_PRICE = 2.0, 1.15
@@ -81,16 +78,21 @@ def select_basis(
     effects: Effects,
     rows: Ints,
     *,
+    first_size: int,
     n_jobs: int | None = 1,
 ) -> Basis:
-    """Search some `rows` for the functions that explain the residuals."""
+    """Search some `rows` for the functions that explain the residuals.
+
+    The first fit has about `first_size` coefficients. Undoing it gains a χ² of one for each, which
+    is noise and no sign of bias.
+    """
     n = len(weights)
     groups = clusters.among(rows).of_rows % _GROUPS
     order = np.argsort(groups, kind="stable")
     rows = rows[order]
     absorb = effects.among(rows).absorber(weights[rows]) if effects else None
-    targets, noise = np.vstack(residuals)[:, rows], len(axes) + _USUAL_CURVED_TERMS
-    fit = _Fit(rows, targets, weights[rows], groups[order], absorb, bool(clusters), noise)
+    targets = np.vstack(residuals)[:, rows]
+    fit = _Fit(rows, targets, weights[rows], groups[order], absorb, bool(clusters), first_size)
     screen = Screen(axes, rows, fit.root_weights, absorb)
     # All the rows will support finer functions than those that the search sees.
     margin = _MARGIN * (n / len(rows)) ** (1 / 3)
@@ -171,10 +173,10 @@ class _Fit:
         groups: Ints,
         absorb: Absorber | None,
         clustered: bool,
-        first_stage_noise: float,
+        first_size: int,
     ) -> None:
         self._within, self._clustered = absorb or np.asarray, clustered
-        self._first_stage_noise = first_stage_noise
+        self._first_size = first_size
         self._rows, self.root_weights = rows, np.sqrt(weights / weights.mean())
         self._edges = np.append(np.unique(groups, return_index=True)[1], len(rows))
         targets = self._within(targets)
@@ -225,7 +227,7 @@ class _Fit:
         gain = excess - (_SIZING_PRICE - 1) * np.cumsum(np.sum(centred**2, axis=1))[m * sizes - 1]
         gain -= _CAUTION * np.sqrt(variance)
         needed = int(sizes[max(z.argmax(), gain.argmax())])
-        shift = self._shift(scores[: int(_MARGIN * needed) + 10])
+        shift = self._shift(scores[: int(_MARGIN * needed) + 10], trial.family.fitted)
         worth = float(np.max(excess - (_RANKING_PRICE - 1) * by_chance))
         return _Evidence(max(float(z.max()), shift - _SHIFT_HANDICAP), needed, worth)
 
@@ -241,7 +243,7 @@ class _Fit:
         )
         share = share_undone(product, square)
         gains = -share * (2 * product + share * square)
-        return np.maximum(gains[1:] - gains[0] - self._first_stage_noise, 0)
+        return np.maximum(gains[1:] - gains[0] - self._first_size, 0)
 
     @property
     def _left(self) -> Floats:
@@ -249,7 +251,7 @@ class _Fit:
         held = self._scores.sum(axis=2)
         return self._totals - held.T @ held
 
-    def _shift(self, scores: Floats) -> float:
+    def _shift(self, scores: Floats, overfit: float) -> float:
         """Return the z-statistic of the change that new functions make to a pair's product."""
         first, second, fitted = 0, np.arange(1, len(self._targets) - 1), -1
         sums, own = scores.sum(axis=2), np.einsum("jag,jbg->jab", scores, scores)
@@ -267,7 +269,8 @@ class _Fit:
             np.maximum(each.mean(axis=0), 1) if self._clustered else 1
         )
         variance += (undone[1] - undone[0]) ** 2 * after[fitted, fitted]
-        return float(np.max(np.abs(shift) / np.sqrt(variance)))
+        # A family that was fitted to the targets has followed their chance products too.
+        return float(np.max(np.abs(shift) / np.sqrt(variance + overfit)))
 
     def add(self, trial: _Trial, count: int) -> None:
         """Take in a family's first functions."""

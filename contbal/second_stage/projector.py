@@ -16,7 +16,10 @@ from contbal.learners.selection import Residuals, search_rows, select_basis
 from contbal.nuisance.fold_fit import Plan
 from contbal.nuisance.values import Nuisance
 
+# With fewer rows to a control, the trend can't be told from the rest of a fit.
 _ROWS_PER_TREND = 4
+# The first stage has a coefficient for each control, and about this many more.
+_USUAL_CURVED_TERMS = 20
 
 
 class Refined(NamedTuple):
@@ -61,6 +64,7 @@ class Projector:
             self.sample.clusters,
             self.sample.effects,
             rows,
+            first_size=self.sample.controls.shape[1] + _USUAL_CURVED_TERMS,
             n_jobs=n_jobs,
         )
 
@@ -69,11 +73,13 @@ class Projector:
         return search_rows(self.sample.effects, np.random.default_rng([seed, 2]))
 
     def nonlinear_part(self, fitted: Floats, seed: int) -> Floats:
-        """Return a fit less its linear trend, which is sound and would hide the errors to undo."""
+        """Return the part of a fit that may be undone. Undoing its linear trend would add bias."""
         sample, rows = self.sample, self.rows(seed)
-        # Under fixed effects, a trend across units is not the one that was fitted.
-        if sample.effects or len(rows) < _ROWS_PER_TREND * sample.controls.shape[1]:
+        if sample.effects:
+            # A trend across units is not the one that was fitted.
             return fitted - fitted.mean()
+        if len(rows) < _ROWS_PER_TREND * sample.controls.shape[1]:
+            return 0 * fitted
         line = LeastSquares(sample.controls[rows].T, np.ones(len(rows)))
         return fitted - line.predict(fitted[rows], sample.controls.T)
 
