@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from contbal._typing import Bools, Floats, Ints
+from contbal.effects import varies_within
 
 _LEAST_SHARE_OF_ONE_WAY = 0.25
 
@@ -103,9 +104,7 @@ class Clusters:
 
     def lie_within(self, labels: Ints | Floats) -> bool:
         """Tell whether all the rows of each unit share one label."""
-        of_unit = np.empty(self.count, dtype=labels.dtype)
-        of_unit[self.of_rows] = labels
-        return bool((of_unit[self.of_rows] == labels).all())
+        return not varies_within(self.of_rows, labels).any()
 
     def folds(self, k: int, rng: np.random.Generator, strata: Ints | None = None) -> Ints:
         """Return a random fold from 0 to k − 1 for each row, with whole units and even strata."""

@@ -19,6 +19,14 @@ def spreads(values: Floats, weights: Floats) -> Floats:
     return result
 
 
+def quantiles(values: Floats, weights: Floats, shares: Floats) -> Floats:
+    """Return the least values at which the weighted distribution function reaches each share."""
+    order = np.argsort(values, kind="stable")
+    cumulative = np.cumsum(weights[order]) / weights.sum()
+    # The margin keeps rounding, and so the weights' scale, from deciding an exact tie.
+    return values[order][np.searchsorted(cumulative, shares - 1e-10)]
+
+
 def kurtosis(residuals: Floats, weights: Floats) -> float:
     """Return the mean fourth power over the squared mean square."""
     squares = residuals**2 / (np.average(residuals**2, weights=weights) or 1.0)

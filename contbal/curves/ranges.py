@@ -21,6 +21,7 @@ from contbal.formula.checks import check_not_determined
 from contbal.formula.design import Design
 from contbal.formula.groups import MIN_CLUSTERS
 from contbal.inference import Estimate
+from contbal.weighted import quantiles
 
 _FEWEST_ROWS, _MOST_RANGES = 30, 50
 # A range's slope rests on the rows that differ from its commonest dose.
@@ -54,10 +55,10 @@ def read_edges(sample: Sample, cuts: Any) -> tuple[Floats, list[Finding]]:
                 f"to cut at as a list, such as [{cuts!r}]."
             )
         shares = np.arange(1, int(cuts)) / int(cuts)
-        inner = _quantiles(dose, sample.row_weights, shares)
+        inner = quantiles(dose, sample.row_weights, shares)
         values = np.unique(dose)
         if np.diff([0, *np.searchsorted(values, inner, "right"), len(values)]).min() < 2:
-            inner = _quantiles(values, np.ones(len(values)), shares)
+            inner = quantiles(values, np.ones(len(values)), shares)
             text = (
                 f"Many rows share one value of {sample.treatment_name!r}, so the ranges hold equal "
                 "numbers of distinct values, not of rows. For others, give the cuts as a list."
@@ -138,12 +139,6 @@ def join(sample: Sample, edges: Floats, fits: Sequence[CrossFit]) -> Estimate:
     scale = se / np.where(pooled.se > 0, pooled.se, np.inf)
     df = min(fit.estimate.df or 0 for fit in fits)
     return Estimate(params, pooled.cov * np.outer(scale, scale), df)
-
-
-def _quantiles(values: Floats, weights: Floats, shares: Floats) -> Floats:
-    order = np.argsort(values, kind="stable")
-    below = np.cumsum(weights[order]) / weights.sum()
-    return values[order][np.searchsorted(below, shares - 1e-12)]
 
 
 def _check_range(what: str, doses: Floats) -> None:

@@ -1,8 +1,7 @@
 """The estimands of a treatment with arms, whose estimates are all the pairwise contrasts."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, fields
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -118,12 +117,8 @@ def _tilt_of_two(sample: Sample, nuisances: Sequence[Nuisance], fitted: Diagnost
 
 
 def _two_arms(dose: Dose, words: dict[str, str], stratum_weight: Callable) -> TwoArms:
-    kept: dict[str, Any] = {field.name: getattr(dose, field.name) for field in fields(dose)}
-    own: dict[str, Any] = {
-        "stratum_weight": stratum_weight,
-        "checks": (*dose.checks, overlap.thin_arms),
-    }
-    return TwoArms(**{**kept, **words, **own})
+    checks = (*dose.checks, overlap.thin_arms)
+    return TwoArms.like(dose, stratum_weight=stratum_weight, checks=checks, **words)
 
 
 def _by_arm(words: dict[str, str], nuisances: Sequence[str], of_variance: Sequence[Check]) -> ByArm:

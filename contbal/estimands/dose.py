@@ -1,7 +1,8 @@
 """The estimands of a numeric treatment."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -17,6 +18,8 @@ from contbal.representers import Moments
 from contbal.scores import Score
 from contbal.second_stage.projector import Refined
 from contbal.second_stage.stage import Stage
+
+Family = TypeVar("Family", bound="Dose")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,6 +46,11 @@ class Dose(Estimand):
     slope_by_stratum: bool = False
     weighted_means: bool = False
     noise_by_dose: bool = False
+
+    @classmethod
+    def like(cls: type[Family], dose: "Dose", **changes: Any) -> Family:
+        """Return a dose's record for this family of treatments, with some changes."""
+        return cls(**{field.name: getattr(dose, field.name) for field in fields(dose)} | changes)
 
     def precision(self, nuisance: Nuisance) -> Floats | float:
         """Return ω."""

@@ -1,9 +1,8 @@
 """The estimands of a numeric treatment under fixed effects."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -44,10 +43,12 @@ def _by_unit(
 
 
 def _panel(dose: Dose, stratum_text: str) -> Panel:
-    kept: dict[str, Any] = {field.name: getattr(dose, field.name) for field in fields(dose)}
-    kept |= {"description": f"{dose.description}, net of the fixed effects"}
-    kept |= {"stratum_text": stratum_text, "stratum_weight": partial(_by_unit, dose)}
-    return Panel(**kept)
+    return Panel.like(
+        dose,
+        description=f"{dose.description}, net of the fixed effects",
+        stratum_text=stratum_text,
+        stratum_weight=partial(_by_unit, dose),
+    )
 
 
 _PARTIALLY_LINEAR = _panel(ESTIMANDS["homoskedastic"], "Var(D|X, effects)")

@@ -11,6 +11,7 @@ from contbal.clusters import Clusters
 from contbal.exceptions import OptionError
 from contbal.formula.sample import Sample
 from contbal.gps_model.fit import GPSFit
+from contbal.weighted import quantiles
 
 
 def balance(
@@ -28,14 +29,6 @@ def balance(
                 t_statistic(x, inside, block, weights, sample.clusters) for x in values.T
             ]
     return tables
-
-
-def quantiles(values: Floats, weights: Floats, shares: Floats) -> Floats:
-    """Return the least values at which the weighted distribution function reaches each share."""
-    order = np.argsort(values, kind="stable")
-    cumulative = np.cumsum(weights[order]) / weights.sum()
-    # The margin keeps rounding, and so the weights' scale, from deciding an exact tie.
-    return values[order][np.searchsorted(cumulative, shares - 1e-10)]
 
 
 def score_blocks(score: Floats, inside: Bools, weights: Floats, blocks: int) -> Ints:

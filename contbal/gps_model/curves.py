@@ -8,9 +8,10 @@ from scipy import stats
 from contbal._arguments import check_alpha
 from contbal._typing import Floats
 from contbal.exceptions import DataWarning, OptionError, check_choice, warn
-from contbal.gps_model.balance import quantiles, read_doses
+from contbal.gps_model.balance import read_doses
 from contbal.gps_model.fit import GPSFit
 from contbal.gps_model.outcome import Fits
+from contbal.weighted import quantiles
 
 
 def derivative_draws(fit: GPSFit) -> Floats:

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from contbal.report.panel import (
     FOOTNOTE,
     INTERVAL,
+    MARKED_BLANK,
     NUMBER,
     Panel,
     aligned_intervals,
@@ -131,7 +132,7 @@ def _numbers(panel: Panel, j: int) -> list[str]:
             head, tail = map(_signed, part)
             drawn.append(box.format(left, "right", head) + box.format(right, "left", tail))
         else:
-            numeric = NUMBER.fullmatch(cell) or INTERVAL.fullmatch(cell)
+            numeric = any(kind.fullmatch(cell) for kind in (NUMBER, INTERVAL, MARKED_BLANK))
             drawn.append(_signed(cell) if numeric else escape(cell))
     return drawn
 

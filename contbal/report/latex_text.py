@@ -3,7 +3,7 @@ r"""Text and numbers in LaTeX, with no package and in either font encoding, and 
 import re
 import unicodedata
 
-from contbal.report.panel import INTERVAL, NUMBER
+from contbal.report.panel import INTERVAL, MARKED_BLANK, NUMBER
 
 
 def _table(chars: str, commands: str, form: str) -> dict[str, str]:
@@ -101,6 +101,8 @@ def number(cell: str, unicode: bool = False) -> str:
         return "{[}" + ", ".join(map(number, bounds.groups())) + "]"
     if cell in ("inf", "-inf"):
         return "$" + cell.replace("inf", r"\infty") + "$"
+    if blank := MARKED_BLANK.fullmatch(cell):
+        return rf"n/a$^{{\mathrm{{{blank['marks'][1:-1]}}}}}$"
     match = NUMBER.fullmatch(cell)
     return "".join(number_parts(match).values()) if match else escape(cell, unicode)
 

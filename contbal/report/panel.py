@@ -21,6 +21,8 @@ NUMBER = re.compile(
     rf"(?P<marks>{_MARKS})?",
     re.ASCII,
 )
+# A number that could not be given, with the letters of the footnotes that say why.
+MARKED_BLANK = re.compile(rf"n/a(?P<marks>{_MARKS})")
 _BOUND = r"(?:[-+]?(?:\d+(?:,\d{3})*(?:\.\d+)?(?:e[-+]\d+)?|inf)|n/a)"
 INTERVAL = re.compile(rf"\[({_BOUND}), ({_BOUND})\]", re.ASCII)
 

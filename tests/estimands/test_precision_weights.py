@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import contbal as cb
-from tests.benchmarks import noises
+from tests.benchmarks import noises, precision
 from tests.benchmarks.studies import ONE_SPLIT
 
 pytestmark = pytest.mark.filterwarnings("ignore::contbal.ContbalWarning")
@@ -116,3 +116,10 @@ def test_errors_in_the_response_do_not_take_weight_from_the_quiet_rows(name):
     squares = ((data.y - fit.predictions().response) ** 2 / design.sd(x) ** 2).mean()
     assert squares / (noise**2 / design.sd(x) ** 2).mean() < 1.02
     assert abs(fit.params.item() - design.target) < 2.5 * fit.bse.item()
+
+
+def test_a_slope_that_jumps_at_a_sphere_leaves_the_intervals_near_the_target():
+    rows = pd.DataFrame(
+        precision.precision_draw("ball", 2000, ["covariate"], "auto", i)[0] for i in range(8)
+    )
+    assert abs((rows.error / rows.se).mean()) < 1.2

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy.linalg import fractional_matrix_power
 
 from contbal.clusters import Clusters
-from contbal.learners.basis import Axis, Constant, Surface, evaluate
+from contbal.learners.basis import Axis, Constant, Field, Surface, evaluate
 from contbal.learners.metric import learn_metric, matern
 from contbal.learners.projection import project
 
@@ -42,6 +42,18 @@ def test_with_clusters_the_residuals_are_bell_and_mccaffreys(problem):
         expected = fractional_matrix_power(np.eye(len(rows)) - block, -0.5) @ (y - hat @ y)[rows]
         np.testing.assert_allclose(ours.rescaled[0, rows], expected, atol=1e-3)
         np.testing.assert_allclose(ours.own[0, rows], block @ y[rows], atol=1e-5)
+
+
+def test_a_field_fits_as_a_gaussian_process_does():
+    rng = np.random.default_rng(0)
+    points, weights = rng.normal(size=(1, N)).astype(np.float32), rng.uniform(0.5, 1.5, N)
+    y, field = np.abs(points[0]) + rng.normal(size=N), Field.about(points, weights, 0.5, seed=0)
+    distances = np.abs(field.kernel.points - field.kernel.points.T).astype(float)
+    prior = 0.5**2 * (1 + distances) * np.exp(-distances)
+    expected = prior @ np.linalg.solve(prior + np.diag(weights.mean() / weights), y)
+    ours = project({field: field.size}, y[None], weights, Clusters(N))
+    among_centres = np.abs(points[0]) < 1.5
+    np.testing.assert_allclose((y - ours.residuals[0] - expected)[among_centres], 0, atol=0.02)
 
 
 @settings(max_examples=20)

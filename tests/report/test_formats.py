@@ -130,3 +130,9 @@ def test_a_summary_survives_pickling():
 def test_a_ragged_panel_is_refused():
     with pytest.raises(OptionError, match="one entry for each column"):
         Panel([["a", "1"], ["b"]])
+
+
+def test_the_footnote_of_a_blank_number_is_a_superscript():
+    summary = Summary("Curve", [Panel([["10", "n/a[a]"], ["20", "0.5"]])], ["[a] No overlap."])
+    assert "n/a<sup>a</sup>" in summary.as_html()
+    assert r"n/a$^{\mathrm{a}}$" in summary.as_latex()

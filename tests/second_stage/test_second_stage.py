@@ -107,3 +107,17 @@ def test_three_arms_stay_near_the_oracle_when_the_first_stage_misses_the_propens
     rows = pd.DataFrame([confounding.arms_draw(name, 3000, "three", i)[-1] for i in range(3)])
     assert abs(rows.bias.mean()) < 1.2
     assert rows["se/oracle"].mean() < 1.4
+
+
+@pytest.mark.parametrize("kind", ["five", "one rare", "varying effects", "unequal noise"])
+def test_other_kinds_of_arms_stay_near_the_oracle(kind):
+    rows = pd.DataFrame(confounding.arms_draw("places", 3000, kind, 0))
+    assert rows.bias.abs().max() < 1.5
+    assert rows["se/oracle"].between(0.8, 1.5).all()
+
+
+def test_no_family_takes_all_the_room_of_a_large_sample():
+    """The wave alone would fill the basis, and leave out the change in its height."""
+    row = confounding.confounding_draw("seasons", 150_000, "auto", 0)[0]
+    assert row["functions"] <= 450
+    assert abs(row["estimate"] - row["oracle"]) / row["se"] < 1
