@@ -95,9 +95,15 @@ def panels(draws):
 
 
 def peer(draws):
-    methods = ("auto", "lightgbm", "fd_exact", "cre_general")
+    methods = ("auto", "fd_exact", "cre_general")
     cells = [(name, method) for name in list(PANELS)[:2] for method in methods]
-    report("Beside DoubleMLPLPR", panel_draw, cells, draws or 40)
+    report("Beside DoubleMLPLPR", panel_draw, cells, draws or 300)
+
+
+def lightgbm(draws):
+    report(
+        "With LightGBM", panel_draw, [(name, "lightgbm") for name in list(PANELS)[:2]], draws or 25
+    )
 
 
 def further(draws):
@@ -135,4 +141,4 @@ def million(draws):
 
 
 if __name__ == "__main__":
-    studies.main(__doc__, panels, peer, further, set_aside, published, clusters, million)
+    studies.main(__doc__, panels, peer, lightgbm, further, set_aside, published, clusters, million)
