@@ -132,7 +132,7 @@ def arms_draw(name, n, kind, number):
 
 def arms(draws):
     names = [name for name in [*DEVELOPMENT, *SET_ASIDE] if name != "ranking"]
-    rows = studies.run(arms_draw, [(name, 3000, of) for name in names for of in ARMS], draws or 2)
+    rows = studies.run(arms_draw, [(name, 3000, of) for name in names for of in ARMS], draws or 1)
     groups = rows.groupby("kind", sort=False)
     table = groups[["covers", "oracle covers", "se/oracle"]].mean()
     table["distance from oracle"] = groups.bias.agg(lambda bias: np.sqrt(np.mean(bias**2)))
