@@ -86,7 +86,7 @@ def solve_ratio(score: Score, sample: Sample) -> tuple[Floats, Floats]:
     a = weights * score.a.reshape(sample.n, -1)
     b = weights * score.b[:, None]
     params = a.sum(axis=0) / b.sum()
-    return params, (a - params * b) / b.sum()
+    return params, (a - params * b) / b.sum() * score.widening
 
 
 def from_influence(

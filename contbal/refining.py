@@ -47,8 +47,12 @@ def refine(
     """Return each split after the second stage, and how far that moved the estimate."""
     tasks, of_noise = list(zip(nuisances, seeds, strict=False)), None
     if stage.plan is not None and "response" in nuisances[0]:
+        controls = stage.plan.controls
         with one_blas_thread():
-            learned = noise_dictionary(stage.sample, stage.plan.controls, *tasks[0])
+            learned = controls.once(
+                ("noise dictionary", estimand.regressions["variance"], seeds[0]),
+                lambda: noise_dictionary(stage.sample, controls, *tasks[0]),
+            )
         of_noise = replace(stage, dictionary=learned)
     refined = list(run_here(_refine_split, (stage, of_noise, estimand), tasks, n_jobs=stage.n_jobs))
     functions = int(np.median([split.functions for split in refined]))
@@ -124,9 +128,9 @@ def _refine_split(
 ) -> Refined:
     (stage, of_noise, estimand), (nuisance, seed) = shared, task
     refined = estimand.refine(stage, nuisance, seed)
-    if of_noise is None or stage.plan is None:
+    if of_noise is None:
         return refined
-    return refine_noise(of_noise, stage.plan.dose_and_controls, nuisance, refined, seed)
+    return refine_noise(of_noise, estimand.score, nuisance, refined, seed)
 
 
 def _shift(

@@ -12,10 +12,14 @@ from contbal.nuisance.values import Arms, Nuisance, own_arm
 
 @dataclass(frozen=True, eq=False)
 class Score:
-    """Each row's numerator `a`, of shape (n,) or (n, k), and its denominator `b`."""
+    """Each row's numerator `a`, of shape (n,) or (n, k), and its denominator `b`.
+
+    `widening` is a factor on the standard error that they give.
+    """
 
     a: Floats
     b: Floats
+    widening: float = 1.0
 
 
 def homoskedastic(sample: Sample, nuisance: Nuisance) -> Score:
@@ -37,7 +41,7 @@ def precision_weighted(sample: Sample, nuisance: Nuisance) -> Score:
     r = sample.outcome - nuisance["response"]
     w, w_db = 1 / nuisance["variance"], debiased_precision(sample, nuisance)
     a = w_db * v * (nuisance["response"] - nuisance["outcome_mean"]) + w * v * r
-    return Score(a=a, b=w_db * v**2)
+    return Score(a=a, b=w_db * v**2, widening=nuisance.widening)
 
 
 def covariate_robust(sample: Sample, nuisance: Nuisance) -> Score:
@@ -46,7 +50,8 @@ def covariate_robust(sample: Sample, nuisance: Nuisance) -> Score:
     u = sample.outcome - nuisance["outcome_mean"]
     w = 1 / nuisance["variance"]
     correction = (debiased_precision(sample, nuisance) - w) * nuisance["treatment_variance"]
-    return Score(a=w * v * u + correction * nuisance["slope"], b=w * v**2 + correction)
+    a = w * v * u + correction * nuisance["slope"]
+    return Score(a=a, b=w * v**2 + correction, widening=nuisance.widening)
 
 
 def within(sample: Sample, nuisance: Nuisance) -> Score:

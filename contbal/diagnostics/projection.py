@@ -57,7 +57,8 @@ def project(score: Score, sample: Sample, basis: Basis) -> Estimate:
     """Return one split's coefficients, by column of `basis` and then by contrast."""
     weights = sample.row_weights
     a = weights[:, None] * score.a.reshape(sample.n, -1)
-    return _solve(sample, basis, _scaled(basis, weights * score.b), a)
+    plain = _solve(sample, basis, _scaled(basis, weights * score.b), a)
+    return Estimate(plain.params, score.widening**2 * plain.cov, plain.df)
 
 
 def project_within(

@@ -58,8 +58,8 @@ class Dose(Estimand):
 
     def influence(self, sample: Sample, scores: Sequence[Score]) -> Floats:
         """Average the scores, not their ratios, which explode where a denominator is near zero."""
-        a, b = (np.mean([getattr(score, part) for score in scores], axis=0) for part in "ab")
-        return inference.solve_ratio(Score(a=a, b=b), sample)[1]
+        parts = zip(*(vars(score).values() for score in scores), strict=True)
+        return inference.solve_ratio(Score(*(np.mean(of, axis=0) for of in parts)), sample)[1]
 
     def balancing_weights(self, sample: Sample, nuisance: Nuisance) -> Floats:
         """Return ω·v."""

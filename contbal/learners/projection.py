@@ -31,8 +31,6 @@ class Projection:
         The plain residuals.
     rescaled : ndarray
         Those times (1 − H)^(−1/2), which restores their variance and each unit's weight.
-    own : ndarray
-        H times the target: the part of a unit's fitted values that comes from itself.
     uncertainty : ndarray of shape (n,)
         The variance of a row's fitted value over that of a target, if that is the same in all rows.
     coefficients : ndarray of shape (k, m)
@@ -41,9 +39,13 @@ class Projection:
 
     residuals: Floats
     rescaled: Floats
-    own: Floats
     uncertainty: Floats
     coefficients: Floats
+
+    @property
+    def left_out(self) -> Floats:
+        """The residuals of a fit that leaves out each row's own unit, to first order in H."""
+        return 2 * self.rescaled - self.residuals
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,12 +96,12 @@ def project(
     factor = cholesky(gram + np.diag(penalties(basis)), squares)
     coefficients = cho_solve((factor, True), moments)
     solved = problem, _whitener(factor, len(weights)), coefficients
-    result = np.empty((3 * len(targets) + 1, len(weights)))
+    result = np.empty((2 * len(targets) + 1, len(weights)))
     for task, values in zip(tasks, run_here(_residuals, solved, tasks, n_jobs=n_jobs), strict=True):
         result[:, np.concatenate(task)] = values
     result /= problem.root_weights
-    residuals, rescaled, own = np.split(result[:-1], 3)
-    return Projection(residuals, rescaled, own, result[-1] / problem.root_weights, coefficients)
+    residuals, rescaled = np.split(result[:-1], 2)
+    return Projection(residuals, rescaled, result[-1] / problem.root_weights, coefficients)
 
 
 def cholesky(gram: Floats, squares: Floats) -> Floats:
@@ -145,7 +147,7 @@ def _residuals(solved: tuple[_Problem, Floats, Floats], blocks: list[Ints]) -> F
             rescaled += term
             if (np.sum(term**2, axis=1) <= 1e-8 * np.sum(residuals**2, axis=1)).all():
                 break
-        parts.append(np.vstack([residuals, rescaled, hat(targets), hat.leverage]))
+        parts.append(np.vstack([residuals, rescaled, hat.leverage]))
     return np.hstack(parts)
 
 

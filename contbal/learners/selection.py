@@ -51,6 +51,11 @@ class Residuals(NamedTuple):
     second: Floats
     fitted: Floats
 
+    @classmethod
+    def alone(cls, residuals: Floats) -> "Residuals":
+        """Return one residual with no partner, and no fit to undo."""
+        return cls(residuals, 0 * residuals[None], 0 * residuals)
+
 
 def search_rows(effects: Effects, rng: np.random.Generator) -> Ints:
     """Return the rows to search on: enough to detect about half a standard error of bias."""

@@ -32,12 +32,15 @@ class Nuisance:
         For each variance, the rows that sit on its floor.
     members : mapping of str to mapping
         For each nuisance that a stack fitted, its members' weights, averaged over folds.
+    widening : float
+        A factor on the standard error, for the noise of any fits that saw every row.
     """
 
     predictions: Mapping[str, Floats]
     folds: Ints
     floored: Mapping[str, Bools] = field(default_factory=dict)
     members: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
+    widening: float = 1.0
 
     def __post_init__(self) -> None:
         arrays: list[np.ndarray] = [self.folds, *self.predictions.values(), *self.floored.values()]

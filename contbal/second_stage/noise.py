@@ -7,6 +7,7 @@ The rows that hold most of the weight are too few for any test to show what the 
 So each correction also has a random field about those rows, which a prior keeps small.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -14,15 +15,23 @@ import numpy as np
 
 from contbal._typing import Floats
 from contbal.formula.sample import Sample
-from contbal.learners.basis import Axis, Basis, Field, Sloped, Surface, Terms
+from contbal.learners.basis import Axis, Field
 from contbal.learners.dictionary import Dictionary, make_dictionary
 from contbal.learners.features import Features
 from contbal.learners.selection import Residuals
-from contbal.learners.terms import Curve, Linear, slope_problem
+from contbal.learners.terms import slope_problem
 from contbal.nuisance.values import Nuisance
-from contbal.second_stage.projector import Projector, Refined, coefficient_of, gain_of, undone_share
+from contbal.scores import Score
+from contbal.second_stage.projector import Projector, Refined, gain_of
+from contbal.second_stage.response import refit_response
+from contbal.second_stage.widening import Refit, widening
 
-_COSINES_PER_FOURTH_ROOT = 2
+# A better σ² gives a better μ, and that a better σ². A third round adds more noise than it removes.
+_MOST_ROUNDS = 2
+# Weights have settled once a round changes their logarithms by less than this, in a weighted SD.
+_SETTLED = 0.1
+# Errors in σ² matter most in the quiet rows, but weighting by 1/σ² itself would leave few rows.
+_POWER_OF_PRECISION = 0.75
 # Beyond this factor, squared residuals differ from their variances by more than chance.
 _MOST_RELEVELLING = 1.25
 # The prior SD of an error in log σ², or in μ over a typical σ. With fewer rows it is less, since
@@ -38,86 +47,58 @@ def noise_dictionary(sample: Sample, controls: Features, first: Nuisance, seed: 
 
 
 def refine_noise(
-    stage: Projector, features: Features, first: Nuisance, means: Refined, seed: int
+    stage: Projector,
+    score: Callable[[Sample, Nuisance], Score],
+    first: Nuisance,
+    means: Refined,
+    seed: int,
 ) -> Refined:
     """Refit μ and correct σ², given the `first` predictions and the second stage of their means."""
     sample, nuisance = stage.sample, means.nuisance
-    new: dict[str, Any] = {}
     v = sample.treatment - nuisance["treatment_mean"]
-    r: Floats = sample.outcome - nuisance["response"]
-    variance = nuisance["variance"]
-    weights = sample.row_weights / variance
+    before = r = sample.outcome - nuisance["response"]
     height = _FIELD_HEIGHT * np.sqrt(min(sample.n / _ROWS_FOR_FULL_HEIGHT, 1))
-    field = Field.about(stage.dictionary.kernels[0].points, weights, height, seed)
-    pure = _pure_noise(stage, features, first, means.basis, field, seed)
-    if pure is not None:
-        r, variance = pure, gain_of(r, pure, weights) * variance
-        new["response"] = sample.outcome - pure
-        if "slope" in nuisance:
-            left = sample.outcome - nuisance["outcome_mean"] - nuisance["slope"] * v
-            error = _from_others(stage, {field: field.size}, *slope_problem(left, v, weights))
-            new["slope"] = nuisance["slope"] + error
-    # With a constant slope, no error in the variances can bias the estimate.
-    variance = variance * _reshaping(stage, r, variance, None if pure is None else field, seed)
+    # Not a later round's variances, whose order gives away each row's own residual.
+    by_level = replace(Axis.of_values(np.log(first["variance"])), pairs=False)
+    refits: dict[str, Refit] = {}
+    shape = np.ones(sample.n)
+    for _ in range(_MOST_ROUNDS):
+        weights = sample.row_weights / (shape * first["variance"])
+        field = Field.about(stage.dictionary.kernels[0].points, weights, height, seed)
+        if response := refit_response(stage, first, weights, means.basis, field, seed):
+            refits["response"], r = response, response.rescaled
+        variance = gain_of(before, r, weights) * shape * nuisance["variance"]
+        excess = r**2 / variance - 1
+        by_precision = sample.row_weights / variance**_POWER_OF_PRECISION
+        basis = stage.select(Residuals.alone(excess), by_precision, seed, [by_level])
+        # With a constant slope, no error in the variances can bias the estimate.
+        if varies := "response" in refits:
+            basis[replace(field, height=height / (excess.std() or 1.0))] = field.size
+        if not basis:
+            break
+        left = stage.project(basis, excess[None], by_precision)
+        refits["variance"] = Refit(basis, by_precision, left.rescaled[0])
+        # Noise in a fit from the other rows would cost weight, and a fit on all rows would gain as
+        # much. The rescaled residuals lie halfway.
+        variance = variance * np.exp(np.clip(excess - left.rescaled[0], -1, 1))
+        change = np.clip(excess - left.left_out[0], -1, 1)
+        change -= np.average(change, weights=weights)
+        if not varies or np.average(change**2, weights=weights) < _SETTLED**2:
+            break
+        shape = shape * np.exp(change)
     # Chance in the variances' common level moves ΣB and the standard error, but hardly the
     # estimate. No target depends on that level, so the whole sample may set it.
     shares = sample.row_weights * ~first.floored.get("variance", np.False_) * v**2 / variance
     level = shares @ (r**2 / variance) / (shares.sum() or np.inf) or 1.0
     variance = variance * np.clip(level, 1 / _MOST_RELEVELLING, _MOST_RELEVELLING)
-    new["variance"] = stage.scaled(nuisance, "variance", variance / nuisance["variance"])
-    return Refined.of(nuisance, new, means.basis)
-
-
-def _pure_noise(
-    stage: Projector, features: Features, first: Nuisance, basis: Basis, field: Field, seed: int
-) -> Floats | None:
-    """Return residuals that are as large as the noise, or None if the slope is constant."""
-    sample = stage.sample
-    weights = sample.row_weights / first["variance"]
-    v, r = sample.treatment - first["treatment_mean"], sample.outcome - first["response"]
-    dose = sample.treatment - np.average(sample.treatment, weights=weights)
-    net = sample.outcome - coefficient_of(sample.outcome - first["outcome_mean"], v, weights) * dose
-    net -= np.average(net, weights=weights)
-    terms = Terms.chosen_for(features, net, weights, sample.clusters, stage.rows(seed), v)
-    if not any(0 in term.columns and term != Linear(0) for term in terms.terms):
-        return None
-    basis = {terms: terms.size, **basis}
-    if any(isinstance(term, Curve) and term.column == 0 for term in terms.terms):
-        # A spline's knots follow the rows, but its errors cost most at the rare far doses.
-        by_dose = Surface((Axis.of_values(sample.treatment),))
-        basis[by_dose] = min(int(_COSINES_PER_FOURTH_ROOT * sample.n**0.25), by_dose.size)
-
-    def refitted() -> list[Floats]:
-        left = stage.project(basis, np.array([r, net - r]), weights)
-        undone = undone_share(left.residuals[0], left.residuals[1], weights)
-        return [of[0] + undone * of[1] for of in (left.residuals, left.rescaled)]
-
-    # A slope that bends in two controls at once, or along an index, is no sum of those terms.
-    slopes, of_slopes = slope_problem(refitted()[0], v, weights)
-    finer = stage.select(_alone(slopes), of_slopes, seed, [])
-    for family, count in (finer | {field: field.size}).items():
-        basis |= {Sloped(family, dose / v.std()): count, family: max(count, basis.get(family, 0))}
-    return refitted()[1]
-
-
-def _reshaping(
-    stage: Projector, r: Floats, variance: Floats, field: Field | None, seed: int
-) -> Floats | float:
-    """Return a factor on each variance, from a projection of r²/σ̂²."""
-    # Errors matter most in the quiet rows, but weighting by precision would leave few rows.
-    excess, weights = r**2 / variance - 1, stage.sample.row_weights / np.sqrt(variance)
-    by_level = replace(Axis.of_values(np.log(variance)), pairs=False)
-    basis = stage.select(_alone(excess), weights, seed, [by_level])
-    if field is not None:
-        basis[replace(field, height=field.height / (excess.std() or 1.0))] = field.size
-    return np.exp(np.clip(_from_others(stage, basis, excess, weights), -1, 1)) if basis else 1.0
-
-
-def _from_others(stage: Projector, basis: Basis, target: Floats, weights: Floats) -> Floats:
-    """Return a projection of the target, less each unit's own part."""
-    left = stage.project(basis, target[None], weights)
-    return target - left.residuals[0] - left.own[0]
-
-
-def _alone(residuals: Floats) -> Residuals:
-    return Residuals(residuals, 0 * residuals[None], 0 * residuals)
+    new: dict[str, Any] = {
+        "response": sample.outcome - r,
+        "variance": stage.scaled(nuisance, "variance", variance / nuisance["variance"]),
+    }
+    if varies and "slope" in nuisance:
+        unexplained = sample.outcome - nuisance["outcome_mean"] - nuisance["slope"] * v
+        error, of_slopes = slope_problem(unexplained, v, weights)
+        left = stage.project({field: field.size}, error[None], of_slopes)
+        new["slope"] = nuisance["slope"] + error - left.left_out[0]
+    final = Refined.of(nuisance, new, means.basis).nuisance
+    return Refined(replace(final, widening=widening(stage, score, final, refits)), means.basis)

@@ -15,6 +15,8 @@ def _from_version_1(manifest: dict[str, Any]) -> None:
             family = "dose" if fit["kind"] == "wade" else "by arm" if by_arm else "two arms"
             fit.update(kind="cross_fit", family=family, cautions=[], jackknife=False)
             fit["second_stage"] = fit["confounding_left"] = None
+            for split in fit["splits"]:
+                split["widening"] = 1.0
 
 
 # By the version that it reads.

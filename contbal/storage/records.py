@@ -129,6 +129,7 @@ _SPLIT = Record(
         "predictions": ("predictions", MapOf(_PER_ROW)),
         "on_floor": ("floored", MapOf(Array("booleans", "n"))),
         "stack_weights": ("members", MapOf(MapOf(NUMBER))),
+        "widening": ("widening", NUMBER),
     },
 )
 

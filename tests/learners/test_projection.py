@@ -30,7 +30,8 @@ def test_the_projection_is_weighted_least_squares_with_hc2_residuals(problem):
     residuals, leverage = theirs.resid / np.sqrt(w), theirs.get_influence().hat_matrix_diag
     np.testing.assert_allclose(ours.residuals[0], residuals, atol=1e-5)
     np.testing.assert_allclose(ours.rescaled[0], residuals / np.sqrt(1 - leverage), atol=1e-3)
-    np.testing.assert_allclose(ours.own[0], leverage * y, atol=1e-5)
+    gaps = np.abs(ours.left_out[0] - residuals / (1 - leverage))
+    assert (gaps <= leverage**2 * np.abs(residuals) + 1e-3).all()
 
 
 def test_with_clusters_the_residuals_are_bell_and_mccaffreys(problem):
@@ -41,7 +42,6 @@ def test_with_clusters_the_residuals_are_bell_and_mccaffreys(problem):
         block = hat[np.ix_(rows, rows)]
         expected = fractional_matrix_power(np.eye(len(rows)) - block, -0.5) @ (y - hat @ y)[rows]
         np.testing.assert_allclose(ours.rescaled[0, rows], expected, atol=1e-3)
-        np.testing.assert_allclose(ours.own[0, rows], block @ y[rows], atol=1e-5)
 
 
 def test_a_field_fits_as_a_gaussian_process_does():

@@ -1,0 +1,63 @@
+"""Count in the standard error how each row moves the other rows' μ and σ².
+
+A debiased score ignores small errors in them, so this pull vanishes as the rows grow. But the
+weight can rest on a few dozen quiet rows, and then it is as large as a row's own score.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from contbal._typing import Floats
+from contbal.formula.sample import Sample
+from contbal.learners.basis import Basis
+from contbal.nuisance.values import Nuisance
+from contbal.scores import Score
+from contbal.second_stage.projector import Projector
+
+# The step of a numerical derivative, as a share of σ or of σ².
+_STEP = 0.01
+
+
+class Refit(NamedTuple):
+    """The least-squares fit that corrected a nuisance, and its rescaled residuals."""
+
+    basis: Basis
+    weights: Floats
+    rescaled: Floats
+
+
+def widening(
+    stage: Projector,
+    score: Callable[[Sample, Nuisance], Score],
+    nuisance: Nuisance,
+    refits: Mapping[str, Refit],
+) -> float:
+    """Return the factor on the standard error, given the fits of "response" and log "variance"."""
+    sample, weights, plain = stage.sample, stage.sample.row_weights, score(stage.sample, nuisance)
+    if not refits or not weights @ plain.b:
+        return 1.0
+    estimate = (weights @ plain.a) / (weights @ plain.b)
+
+    def errors(name: str, change: Floats) -> Floats:
+        predictions = {**nuisance.predictions, name: nuisance[name] + change}
+        moved = score(sample, replace(nuisance, predictions=predictions))
+        return weights * (moved.a - estimate * moved.b)
+
+    def slopes(name: str, unit: Floats) -> Floats:
+        return (errors(name, _STEP * unit) - errors(name, -_STEP * unit)) / (2 * _STEP)
+
+    variance, sd = nuisance["variance"], np.sqrt(nuisance["variance"])
+    free = ~nuisance.floored.get("variance", np.False_)
+    gradients = {
+        "response": slopes("response", sd) / sd,
+        "variance": slopes("variance", variance) * free,
+    }
+    pulls = np.zeros(sample.n)
+    for name, (basis, of_fit, rescaled) in refits.items():
+        left = stage.project(basis, (gradients[name] / of_fit)[None], of_fit)
+        pulls += (gradients[name] - of_fit * left.residuals[0]) * rescaled
+    own = stage.spread(weights * (plain.a - estimate * plain.b))
+    return float(np.hypot(1, np.linalg.norm(sample.clusters.sums(pulls)) / own))
