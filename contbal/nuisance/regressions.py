@@ -11,8 +11,7 @@ from contbal._typing import Floats
 from contbal.learners.features import FoldFeatures
 from contbal.learners.task import Fit
 from contbal.learners.terms import slope_problem
-from contbal.nuisance import noise
-from contbal.nuisance.adaptive import shrunk_toward_constant
+from contbal.nuisance import adaptive, noise
 from contbal.nuisance.calibration import calibrated
 from contbal.nuisance.choice import Method
 from contbal.nuisance.fold_fit import FoldFit
@@ -91,16 +90,16 @@ class Regressions(FoldFit):
             fit_scale = partial(self.regress_scale, "variance")
             scale = noise.reweighted(fit_mean, fit_scale, self._pilot_scale("variance"))[1]
         weights = v**2 + 1e-4 * self.mean_square(v, self.plan.sample.treatment_name)
-        fit = self._regress_squares(
-            "variance",
-            r,
-            self.controls,
-            scale=scale,
-            weights=weights if method.takes_weights else None,
-        )
+        if method.corrects:
+            direct = self.regress("variance", r**2, kind="variance", weights=weights)
+            fit = adaptive.hedged(scale or self.regress_scale("variance", r), direct, r, self)
+        else:
+            fit = direct = self._regress_squares(
+                "variance", r, self.controls, weights=weights if method.takes_weights else None
+            )
         floor = self.variance_floor(r)
-        fit = fit.map(lambda values: np.maximum(values, floor / 2))
-        fit = shrunk_toward_constant(fit, v, self._residual(net), self)
+        fit, direct = (of.map(partial(np.maximum, floor / 2)) for of in (fit, direct))
+        fit = adaptive.most_precise(fit, direct, v, self._residual(net), self)
         return self.floored("adaptive_variance", fit, floor)
 
     def precise_outcome_mean(self) -> Fit:
