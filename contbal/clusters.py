@@ -57,7 +57,7 @@ class Clusters:
         """The factor on a variance that is summed over the units: G/(G − 1) for G clusters."""
         return self.count / (self.count - 1) if self else 1.0
 
-    @property
+    @cached_property
     def of_rows(self) -> Ints:
         """Each row's unit."""
         return np.arange(self.n_rows) if self.codes is None else self.codes

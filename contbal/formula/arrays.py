@@ -141,7 +141,7 @@ def _control_columns(controls: Any) -> tuple[Any, dict[str, Any]]:
         raise DataError(f"controls must have rows and columns, not the shape {controls.shape}.")
     names = [f"x{j + 1}" for j in range(controls.shape[1])]
     if not isinstance(controls, pd.DataFrame):
-        return controls, dict(zip(names, controls.T, strict=True))
+        return controls, dict(zip(names, _by_column(controls).T, strict=True))
     frame = as_frame(controls)[0]
     if not controls.columns.equals(pd.RangeIndex(len(names))):
         names = list(frame.columns)
@@ -168,6 +168,17 @@ def _names(outcome: str | None, treatment: str | None, controls: dict[str, Any])
                 name = role if name == letter else name + "_"
         names.append(name)
     return names
+
+
+def _by_column(matrix: np.ndarray) -> np.ndarray:
+    """Store a large matrix of numbers by column, since each column is read several times."""
+    if type(matrix) is not np.ndarray or matrix.dtype != float or matrix.flags.f_contiguous:
+        return matrix
+    copy = np.empty(matrix.shape, order="F")
+    # NumPy's own conversion misses the cache, and is several times slower.
+    for start in range(0, len(matrix), 2000):
+        copy[start : start + 2000] = matrix[start : start + 2000]
+    return copy
 
 
 def _snapshot(columns: dict[str, Any], rows: Ints, index: pd.Index) -> pd.DataFrame:

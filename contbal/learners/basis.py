@@ -17,8 +17,8 @@ from contbal.learners.task import Task
 from contbal.learners.terms import Term as SmoothTerm
 from contbal.learners.terms import width
 
-# A basis is evaluated on so many rows at a time, which fit in a processor's cache.
-ROWS_AT_ONCE = 1024
+# A basis is evaluated on so many rows at a time. With fewer, threads spend their time waiting.
+ROWS_AT_ONCE = 6000
 # A continuous variable is cut into steps of its standard deviation over this.
 _STEPS = 128
 # A bin's place is partly its rank among the rows, and partly that among the bins, which gives the

@@ -69,9 +69,7 @@ def _centre_and_spread(values: Floats) -> tuple[float, float]:
 
 
 def _bin(z: Floats) -> Ints:
-    # Sorting is several times faster than searching the edges for each row.
-    order = np.argsort(z)
-    ordered = z[order]
+    ordered = np.sort(z)
     starts = np.flatnonzero(np.append(True, ordered[1:] > ordered[:-1]))
     half = int(min(_BINS_PER_ROOT_ROW * np.sqrt(len(z)), _MOST_BINS)) // 2
     if len(starts) > 2 * half:
@@ -80,8 +78,12 @@ def _bin(z: Floats) -> Ints:
         grid = ordered[0] + (ordered[-1] - ordered[0]) * (np.arange(half) + 1 / np.e) / half
         edges = np.append(ordered[np.arange(half) * len(z) // half], grid)
         starts = np.unique(np.searchsorted(ordered, edges))
-    bins = np.empty(len(z), dtype=np.uint16)
-    bins[order] = np.repeat(np.arange(len(starts), dtype=np.uint16), np.diff(starts, append=len(z)))
+    # Searching the edges is slow. Most rows lie in a cell of a fine grid that holds no edge.
+    edges, scale = ordered[starts[1:]], len(z) / 4 / (ordered[-1] - ordered[0] or 1.0)
+    cells, of_edges = (((of - ordered[0]) * scale).astype(np.intp) for of in (z, edges))
+    inside = np.bincount(of_edges, minlength=cells.max() + 1).astype(np.uint16)
+    bins, unsure = np.cumsum(inside, dtype=np.uint16)[cells], inside[cells] > 0
+    bins[unsure] = np.searchsorted(edges, z[unsure], side="right")
     return bins
 
 

@@ -1,5 +1,6 @@
 """Project residuals off a basis by weighted least squares, a block of rows at a time."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import reduce
 
@@ -13,12 +14,15 @@ from contbal.clusters import Clusters
 from contbal.effects import Absorber
 from contbal.learners.basis import ROWS_AT_ONCE, Basis, evaluate, penalties
 
-_BLOCKS_PER_TASK = 16
+_BLOCKS_PER_TASK = 2
 # A function counts as new if the others leave more than about this share of its square.
 _JITTER = 1e-10
 # Terms of the series for (1 − H)^(−1/2). Ending it bounds the factor of a row with H near 1.
 _SERIES_TERMS = 8
-_SKETCH, _ROWS_PER_FUNCTION_TO_SKETCH = 48, 30
+_SKETCH, _ROUGH_SKETCH, _ROWS_PER_FUNCTION_TO_SKETCH = 32, 8, 30
+# A thinned Gram matrix has this many times n^¼ rows for each function. The fit then misses about
+# √n/2 of the χ² that least squares explains, all of it noise. Thinning must spare most rows.
+_THINNED_ROWS, _LEAST_THINNING = 2.0, 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,8 +84,7 @@ def project(
     With `absorb`, the basis is demeaned. The targets must be so already.
     """
     problem = _Problem(basis, np.sqrt(weights / weights.mean()), targets, clusters)
-    blocks = _blocks(clusters)
-    tasks = [blocks[i : i + _BLOCKS_PER_TASK] for i in range(0, len(blocks), _BLOCKS_PER_TASK)]
+    tasks = _tasks(_blocks(clusters))
     if absorb is not None:
         totals = np.zeros((absorb.n_levels, sum(basis.values())))
         for of_task in run_here(_level_sums, (basis, absorb), tasks, n_jobs=n_jobs):
@@ -89,13 +92,9 @@ def project(
                 totals[levels] += of_block
         problem = replace(problem, absorb=absorb, effects=absorb.coefficients(totals))
         del totals
-    sums = reduce(np.add, run_here(_cross_products, problem, tasks, n_jobs=n_jobs))
-    gram, moments = np.split(sums, [len(sums)], axis=1)
-    # What the effects leave of a function that they absorb is rounding, beside its size before.
-    squares = gram.diagonal() + (0 if absorb is None else len(weights) / len(gram))
-    factor = cholesky(gram + np.diag(penalties(basis)), squares)
-    coefficients = cho_solve((factor, True), moments)
-    solved = problem, _whitener(factor, len(weights)), coefficients
+    factor, coefficients = _solve(problem, tasks, n_jobs)
+    exact = len(factor) <= _SKETCH or len(weights) < _ROWS_PER_FUNCTION_TO_SKETCH * len(factor)
+    solved = problem, _whitener(factor, None if exact else _SKETCH), coefficients
     result = np.empty((2 * len(targets) + 1, len(weights)))
     for task, values in zip(tasks, run_here(_residuals, solved, tasks, n_jobs=n_jobs), strict=True):
         result[:, np.concatenate(task)] = values
@@ -128,18 +127,67 @@ def _level_sums(shared: tuple[Basis, Absorber], blocks: list[Ints]) -> list[tupl
     return [absorb.sums(evaluate(basis, part, np.ones(len(part))), part) for part in blocks]
 
 
+def _tasks(blocks: list[Ints]) -> list[list[Ints]]:
+    return [blocks[i : i + _BLOCKS_PER_TASK] for i in range(0, len(blocks), _BLOCKS_PER_TASK)]
+
+
+def _solve(problem: _Problem, tasks: list[list[Ints]], n_jobs: int | None) -> tuple[Floats, Floats]:
+    """Return the Gram matrix's lower factor, and the coefficients.
+
+    That matrix takes most of the time. So a large sample starts from a fit on some rows, and takes
+    one Newton step on all of them, with a matrix whose rows are drawn by their leverage.
+    """
+    n, prior = len(problem.root_weights), penalties(problem.basis)
+    k, rng = len(prior), np.random.default_rng(0)
+
+    def step(sums: Iterator[Floats], scale: float, start: Floats) -> tuple[Floats, Floats]:
+        gram, moments = np.split(scale * reduce(np.add, sums), [k], axis=1)
+        # What the effects leave of a function that they absorb is rounding, beside its size before.
+        squares = gram.diagonal() + (0 if problem.absorb is None else n / k)
+        factor = cholesky(gram + np.diag(prior), squares)
+        return factor, start + cho_solve((factor, True), moments - prior[:, None] * start)
+
+    zero, each = np.zeros((k, len(problem.targets))), _THINNED_ROWS * n**0.25
+    if k <= 2 * _SKETCH or n < _LEAST_THINNING * each * k:
+        return step(run_here(_cross_products, problem, tasks, n_jobs=n_jobs), 1, zero)
+    rows = np.sort(rng.choice(n, int(each * k), replace=False))
+    some = _tasks(np.array_split(rows, len(rows) // ROWS_AT_ONCE + 1))
+    factor, start = step(
+        run_here(_cross_products, problem, some, n_jobs=n_jobs), n / len(rows), zero
+    )
+    shared = problem, np.sqrt(each) * _whitener(factor, _ROUGH_SKETCH), start, rng.uniform(size=n)
+    return step(run_here(_thinned_products, shared, tasks, n_jobs=n_jobs), 1, start)
+
+
 def _cross_products(problem: _Problem, blocks: list[Ints]) -> Floats:
     pairs = map(problem.block, blocks)
     return reduce(np.add, (np.hstack([x @ x.T, x @ targets.T]) for x, targets in pairs))
 
 
-def _residuals(solved: tuple[_Problem, Floats, Floats], blocks: list[Ints]) -> Floats:
-    problem, whitener, coefficients = solved
-    parts = []
+def _thinned_products(
+    shared: tuple[_Problem, Floats, Floats, Floats], blocks: list[Ints]
+) -> Floats:
+    problem, sketch, start, draws = shared
+    both, kept, moments = np.vstack([start.T, sketch]), [], np.zeros_like(start)
     for part in blocks:
         x, targets = problem.block(part)
-        residuals = targets - coefficients.T @ x
-        hat = _OwnHat(whitener @ x, problem.clusters.among(part))
+        fitted, whitened = np.split(both @ x, [len(targets)])
+        chances = np.minimum(np.sum(whitened**2, axis=0), 1)
+        drawn = np.flatnonzero(draws[part] < chances)
+        kept.append(x.take(drawn, axis=1) / np.sqrt(chances[drawn]))
+        moments += x @ (targets - fitted).T
+    x = np.hstack(kept)
+    return np.hstack([x @ x.T, moments])
+
+
+def _residuals(solved: tuple[_Problem, Floats, Floats], blocks: list[Ints]) -> Floats:
+    problem, whitener, coefficients = solved
+    both, parts = np.vstack([coefficients.T, whitener]), []
+    for part in blocks:
+        x, targets = problem.block(part)
+        fitted, whitened = np.split(both @ x, [len(targets)])
+        residuals = targets - fitted
+        hat = _OwnHat(whitened, problem.clusters.among(part))
         term: Floats = residuals
         rescaled = residuals.copy()
         for order in range(1, _SERIES_TERMS + 1):
@@ -151,17 +199,17 @@ def _residuals(solved: tuple[_Problem, Floats, Floats], blocks: list[Ints]) -> F
     return np.hstack(parts)
 
 
-def _whitener(factor: Floats, n: int) -> Floats:
-    """Return a matrix W for which (Wx)'(Wx) is the hat matrix, or near enough.
+def _whitener(factor: Floats, rows: int | None) -> Floats:
+    """Return a matrix W for which (Wx)'(Wx) is the hat matrix, or a random sketch with few `rows`.
 
-    With many rows to a function the hat matrix's own parts are tiny, and a random sketch of W
-    finds them at a fraction of the cost.
+    With many rows to a function the hat matrix's own parts are tiny, and a sketch finds them at a
+    fraction of the cost.
     """
-    inverse, k = dtrtri(factor, lower=1)[0], len(factor)
-    if k <= _SKETCH or n < _ROWS_PER_FUNCTION_TO_SKETCH * k:
+    inverse = dtrtri(factor, lower=1)[0]
+    if rows is None:
         return inverse
-    signs = np.random.default_rng(0).choice([-1.0, 1.0], (_SKETCH, k))
-    return signs @ inverse / np.sqrt(_SKETCH)
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (rows, len(factor)))
+    return signs @ inverse / np.sqrt(rows)
 
 
 class _OwnHat:

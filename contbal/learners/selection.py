@@ -109,7 +109,7 @@ def select_basis(
     offers: list[tuple[Family, int]] = [(family, widest) for family in learned]
     # The shapes that the first stage has followed are tried too, since a surface may do it better.
     surfaces = screen.best(fit.unfitted(), wanted) if residuals.fitted.any() else []
-    while len(wanted) < _MOST_FAMILIES and fit.size < room:
+    while True:
         for surface, size in [*surfaces, *screen.best(fit.residuals(), wanted)]:
             offers.append((surface, min(int(2 * _MARGIN * size) + 10, widest)))
         tasks: list[_Trial | tuple[Family, int]] = [*bars, *offers]
@@ -127,7 +127,10 @@ def select_basis(
         bars |= dict.fromkeys(passed, _LATER_BAR)
         del bars[best]
         wanted[best.family] = min(int(margin * judged[best].needed) + 10, best.family.size)
-        if len(best.values) < (count := min(wanted[best.family], widest)):
+        count = min(wanted[best.family], widest)
+        if len(wanted) == _MOST_FAMILIES or fit.size + count >= room:
+            break
+        if len(best.values) < count:
             best = fit.trial(best.family, count)
         fit.add(best, count)
     return _shared_out(room, wanted)
