@@ -1,5 +1,6 @@
 """All that the second stage may choose from, made once for a sample."""
 
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -27,6 +28,7 @@ _DIRECTIONS, _LEAST_SHARE = 3, 0.02
 _ROWS_FOR_REGIMES, _OVERFIT_BY_TERM = 8000, 4.0
 # The rows on the wrong side of a border must dwindle as fast as the standard error.
 _ROWS_TO_POLISH_PER_ROOT_ROW = 200
+_BORDERS_AS_AXES = 2
 _MOST_CENTRES = 450
 # A kernel can follow nothing in more dimensions than this.
 _MOST_DIMENSIONS = 12
@@ -106,7 +108,20 @@ def make_dictionary(
         count = int(_ROWS_TO_POLISH_PER_ROOT_ROW * np.sqrt(n))
         rows, targets, _ = subsample(count, lambda of: look_up(plain, of).astype(float))
         terms = polished(terms, look_up(plain, rows), targets)
+    axes += _border_axes(plain, terms)
     return Dictionary(tuple(axes), tuple(kernels), _regimes(plain, terms))
+
+
+def _border_axes(inputs: list[tuple[Ints, Floats]], terms: list[Term]) -> list[Axis]:
+    """Return the sides of the oblique borders that many terms share. A curve may differ by side."""
+    shared = Counter(border for term in terms for border, _ in term.region if border.inputs[1:])
+    axes = []
+    for border, count in shared.most_common(_BORDERS_AS_AXES):
+        x = look_up([inputs[j] for j in border.inputs], slice(None))
+        above = border._replace(inputs=tuple(range(len(x)))).position(x) > border.cut
+        if count > 1:
+            axes.append(Axis.of_codes(above.astype(np.intp), _OVERFIT_BY_TERM))
+    return axes
 
 
 def _regimes(inputs: list[tuple[Ints, Floats]], terms: list[Term]) -> tuple[Regimes, ...]:

@@ -36,6 +36,13 @@ def mostly_zero(x, rng):
     return (amount - p) / np.sqrt(2 * p - p**2)
 
 
+def seldom(x, rng):
+    """A gamma amount, whose chance falls from .5 to .1 with the fifth control."""
+    p = 0.3 - 0.1 * x[4]
+    amount = (rng.uniform(size=len(p)) < p) * rng.gamma(2, size=len(p))
+    return (amount - 2 * p) / np.sqrt(6 * p - 4 * p**2)
+
+
 def chance(x):
     return 0.05 + 0.55 * (x[1] + 2) / 4
 
@@ -156,6 +163,7 @@ DESIGNS = {
     "linear SD": Noisy(lambda x: (x[1] + x[4]) / 2, lambda x: 1.1 + 0.25 * (x[1] + x[4])),
     "constant, many zeros": Noisy(one, lambda x: np.exp(x[0]) * np.sqrt(chance(x)), mostly_zero),
     "constant, rare zeros": Noisy(one, lambda x: 0.3 + np.abs(x[3] + x[0]), mostly_zero),
+    "constant, equal zeros": Noisy(one, one, mostly_zero),
     "constant, few quiet": Noisy(one, lambda x: np.where(x[4] > 1.7, 0.1, 1), lognormal),
 }
 SET_ASIDE = {
@@ -181,6 +189,14 @@ SET_ASIDE = {
         lambda x: 0.9 + 0.7 * np.tanh(2 * (x[2] + x[4])),
         exponential,
     ),
+    "cone": Noisy(
+        lambda x: np.abs(x[3]) + np.abs(x[4] - 1) / 2,
+        lambda x: 0.15 + 0.3 * (np.abs(x[3]) + np.abs(x[4] - 1)),
+    ),
+    "proportional": Noisy(
+        lambda x: np.sqrt(x[2] + 2.1), lambda x: 0.3 * (x[2] + 2.3) * (1 + x[0]), student
+    ),
+    "constant, spending": Noisy(one, lambda x: np.exp(0.4 * x[2] + 0.5 * x[0]), seldom),
     "constant, steps": Noisy(one, lambda x: 2.0 ** np.floor(x[2] + x[0]), exponential),
     "constant, product": Noisy(one, lambda x: np.exp(0.4 * x[1] * x[4]), student),
 }

@@ -64,7 +64,7 @@ def groups(draws):
 
 
 def further(draws):
-    names = ["log-normal dose", "ratio 1", "ratio 100", "smooth ratio 100", "threshold"]
+    names = ["ratio 1", "ratio 100", "smooth ratio 100", "threshold"]
     names += ["U shape", "few are quiet", "index", "curved", "corner", "ring"]
     names += ["valley", "ball", "linear SD"]
     studies.show(
@@ -72,8 +72,12 @@ def further(draws):
     )
 
 
+def skewed_dose(draws):
+    studies.show("A log-normal dose", measure(["log-normal dose"], [2000], draws or 200))
+
+
 def learners(draws):
-    table = measure(["225-fold"], [2000], draws or 60, ["covariate", "general"], list(LEARNERS))
+    table = measure(["225-fold"], [2000], draws or 200, ["covariate", "general"], list(LEARNERS))
     studies.show("Users' learners", table)
 
 
@@ -85,7 +89,7 @@ def adaptive(draws):
 def set_aside(draws):
     constant = [name for name in noises.SET_ASIDE if name.startswith("constant")]
     varying = [name for name in noises.SET_ASIDE if name not in constant]
-    studies.show("Set aside", measure(varying, [2000], draws or 100))
+    studies.show("Set aside", measure(varying, [2000], draws or 50))
     studies.show(
         "Set aside", measure(constant, [2000], draws or 200, ["homoskedastic", "adaptive"])
     )
@@ -110,4 +114,4 @@ def real(draws):
 
 
 if __name__ == "__main__":
-    studies.main(__doc__, groups, further, learners, adaptive, set_aside, real)
+    studies.main(__doc__, groups, further, skewed_dose, learners, adaptive, set_aside, real)
