@@ -7,9 +7,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from contbal._arguments import check_alpha
-from contbal.exceptions import (
-    OptionError,
-)
+from contbal.exceptions import OptionError
 from contbal.report.entries import Column
 from contbal.results.coefficients import Coefficients
 from contbal.results.comparison import Comparison

@@ -75,7 +75,7 @@ def make_dictionary(
             rows = rng.permutation(effects.subsample(np.arange(n), len(rows), rng))
             within = effects.among(rows).absorber(None)
         variables = within(doses[:, rows]), within(outcome[rows])
-        return rows, *_targets_and_inputs(read(rows), *variables, within if detrend else None)
+        return rows, *_targets_and_inputs(read(rows), *variables, within, detrend)
 
     count = min(_MOST_ROWS, max(_MOST_CELLS // controls.p, 1000))
     rows, targets, chosen = subsample(count, controls.z)
@@ -134,11 +134,11 @@ def _regimes(inputs: list[tuple[Ints, Floats]], terms: list[Term]) -> tuple[Regi
 
 
 def _targets_and_inputs(
-    z: Floats, doses: Floats, outcome: Floats, within: Callable[[Floats], Floats] | None
+    z: Floats, doses: Floats, outcome: Floats, within: Callable[[Floats], Floats], detrend: bool
 ) -> tuple[Floats, Ints]:
     """Return the dose and the outcome, standardised, and the controls to search.
 
-    Given a way to remove any fixed effects, a linear fit `within` them is removed too.
+    With `detrend`, a linear fit is removed too. `within` frees its controls of any fixed effects.
     """
     p, n = z.shape
     raw = _standardized(np.vstack([doses, _residuals(outcome[None], doses)]))
@@ -146,7 +146,7 @@ def _targets_and_inputs(
     relevance = sum(np.sum((_standardized(x) @ raw.T) ** 2, axis=1) for x in (tame, tame**2))
     ranked = np.argsort(-np.asarray(relevance, dtype=np.float32), kind="stable")
     linear = z if p < n / 4 else z[ranked[: n // _ROWS_PER_INPUT]]
-    left = raw if within is None else _standardized(_residuals(raw, within(linear)))
+    left = _standardized(_residuals(raw, within(linear))) if detrend else raw
     left[-1] = _standardized(_residuals(left[-1:], left[:-1]))
     left = np.clip(left, -CLIP_LIMIT, CLIP_LIMIT)
     # Rounded, so that a change of units leaves every bit of the metric as it is.

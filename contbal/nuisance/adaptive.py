@@ -47,8 +47,11 @@ def most_precise(variance: Fit, direct: Fit, v: Floats, r: Floats, fold: FoldFit
         scores = alpha * (rest - dose * (alpha @ rest) / (alpha @ dose)) / (alpha @ dose)
         return fold.rows.clusters.sums(scores)
 
-    fits = [*(raised(variance, power) for power in _POWERS), raised(direct, 1)]
-    best = fits[_clearly_least(np.array([influence(fit) ** 2 for fit in fits]))]
+    def better(*fits: Fit) -> Fit:
+        return fits[_clearly_least(np.array([influence(fit) ** 2 for fit in fits]))]
+
+    # Only the direct fit allows for noise that depends on the dose.
+    best = better(better(*(raised(variance, power) for power in _POWERS)), raised(direct, 1))
     # A level that followed the squares would give most weight to the fold that holds an outlier.
     level = np.pi / 2 * np.average(np.abs(r), weights=sampling) ** 2
     return best.rescaled(0.0, level * np.average(1 / best.train, weights=sampling))

@@ -1,6 +1,5 @@
 """What the results of `by_dose` and `dose_response` share."""
 
-import os
 from dataclasses import dataclass
 from typing import Any
 
@@ -32,19 +31,6 @@ class AlongDose(Coefficients):
     def cov_type(self) -> str:
         """How the covariance was estimated: "robust" or "cluster"."""
         return "cluster" if self._fit.sample.clusters else "robust"
-
-    def save(self, path: "str | os.PathLike[str]") -> None:
-        """Write the result to a file that `contbal.load` reads. The file holds row-level data.
-
-        Parameters
-        ----------
-        path : str or path-like
-
-        Examples
-        --------
-        See `contbal.load`.
-        """
-        self._model._save(path, self._fit)
 
     def _bands(self, alpha: float) -> pd.DataFrame:
         """Return each estimate and both pairs of limits, or NaN if it is unreliable."""

@@ -1,6 +1,5 @@
 """What every fitted model offers."""
 
-import os
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -80,20 +79,6 @@ class Results(Coefficients):
         True
         """
         return self._summary(self._estimates(alpha), alpha, labels)
-
-    def save(self, path: "str | os.PathLike[str]") -> None:
-        """Write the result to a file that `contbal.load` reads. The file holds row-level data.
-
-        Parameters
-        ----------
-        path : str or path-like
-            An existing file is replaced only once the new one is whole.
-
-        Examples
-        --------
-        See `contbal.load`.
-        """
-        self.model._save(path, self._fit)
 
     def target_population(self, columns: ColumnNames = None, *, data: Any = None) -> pd.DataFrame:
         """Describe the population whose slopes are averaged, beside the sample.

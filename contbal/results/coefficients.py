@@ -1,5 +1,6 @@
 """Named estimates with a covariance, read and tested as in statsmodels."""
 
+import os
 from collections.abc import Callable
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any
@@ -10,9 +11,7 @@ import pandas as pd
 from contbal._arguments import check_alpha, is_whole
 from contbal._typing import Bools, Floats, Seed
 from contbal.diagnostics import joint
-from contbal.exceptions import (
-    OptionError,
-)
+from contbal.exceptions import OptionError
 from contbal.formula.memory import check_count
 from contbal.formula.restrictions import describe_restriction, read_restrictions
 from contbal.inference import Estimate
@@ -28,7 +27,10 @@ _MOST_DRAWS = 10**8
 
 
 class Coefficients:
-    """Base of everything that holds estimates. A subclass supplies the private properties."""
+    """Base of everything that holds estimates. A subclass supplies the private properties.
+
+    It also has a `model`, and the `_fit` that is saved with it.
+    """
 
     @property
     def _estimate(self) -> Estimate:
@@ -267,6 +269,20 @@ class Coefficients:
             ) from None
         margin = joint.critical_value(self._estimate, alpha, draws, generator) * self.bse
         return pd.DataFrame({0: self.params - margin, 1: self.params + margin})
+
+    def save(self: Any, path: "str | os.PathLike[str]") -> None:
+        """Write the result to a file that `contbal.load` reads. The file holds row-level data.
+
+        Parameters
+        ----------
+        path : str or path-like
+            An existing file is replaced only once the new one is whole.
+
+        Examples
+        --------
+        See `contbal.load`.
+        """
+        self.model._save(path, self._fit)
 
     def _estimates(self, alpha: float) -> Estimates:
         return Estimates(

@@ -13,10 +13,7 @@ from contbal._labels import Labels, relabel_rows, relabel_sample
 from contbal.diagnostics import comparison
 from contbal.diagnostics.comparison import Compared
 from contbal.diagnostics.population import SUMMARY_ROWS
-from contbal.exceptions import (
-    OptionError,
-    did_you_mean,
-)
+from contbal.exceptions import OptionError, did_you_mean
 from contbal.fitting import CrossFit
 from contbal.formula import Sample
 from contbal.gps_model.fit import GPSFit

@@ -14,9 +14,7 @@ from contbal.clusters import Clusters
 from contbal.diagnostics import learners, rows, subgroups
 from contbal.diagnostics.benchmarks import Refits, read_benchmarks
 from contbal.diagnostics.sensitivity import analyse
-from contbal.exceptions import (
-    OptionError,
-)
+from contbal.exceptions import OptionError
 from contbal.fitting import CrossFit
 from contbal.formula import caller_namespace
 from contbal.report.entries import About

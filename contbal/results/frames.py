@@ -10,10 +10,7 @@ from contbal._arguments import check_alpha
 from contbal._typing import Bools, Floats
 from contbal.checks.scan import Scan
 from contbal.diagnostics import population, precision, weighting
-from contbal.exceptions import (
-    DataWarning,
-    warn,
-)
+from contbal.exceptions import DataWarning, warn
 from contbal.fitting import Estimated
 from contbal.formula import Sample, Source, caller_namespace
 from contbal.inference import Estimate

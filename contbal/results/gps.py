@@ -7,9 +7,7 @@ import pandas as pd
 
 from contbal._arguments import is_whole
 from contbal._labels import Labels, relabel_rows, relabel_sample
-from contbal.exceptions import (
-    OptionError,
-)
+from contbal.exceptions import OptionError
 from contbal.gps_model import curves
 from contbal.gps_model.balance import balance
 from contbal.gps_model.fit import GPSFit

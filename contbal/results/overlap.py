@@ -9,9 +9,7 @@ import pandas as pd
 from contbal._arguments import check_alpha
 from contbal._labels import Labels, relabel, relabel_rows, relabel_sample
 from contbal.diagnostics import arms, rows
-from contbal.exceptions import (
-    check_choice,
-)
+from contbal.exceptions import check_choice
 from contbal.report.entries import Estimates
 from contbal.results import frames
 from contbal.results.cross_fit import CrossFitResults

@@ -1,6 +1,5 @@
 """The result of `wade(...).evaluate_weights(alpha)`."""
 
-import os
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -301,26 +300,6 @@ class WeightsCheck(Coefficients):
             notes=compared.plain_notes,
         )
         return summarize(check, alpha, labels)
-
-    def save(self, path: "str | os.PathLike[str]") -> None:
-        """Write the check to a file that `contbal.load` reads. The file holds row-level data.
-
-        Parameters
-        ----------
-        path : str or path
-
-        Examples
-        --------
-        >>> import tempfile
-        >>> import contbal as cb
-        >>> data = cb.simulate.design("homoskedastic").draw(300)
-        >>> model = cb.wade("y ~ d | .", data)
-        >>> with tempfile.TemporaryDirectory() as folder:
-        ...     model.evaluate_weights(lambda d, x: d).save(f"{folder}/saved.contbal")
-        ...     type(cb.load(f"{folder}/saved.contbal")).__name__
-        'WeightsCheck'
-        """
-        self.model._save(path, self._fit)
 
     def __repr__(self) -> str:
         failed = ", ".join(self.checks().query("rejected").index) or "none"

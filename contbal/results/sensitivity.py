@@ -10,10 +10,7 @@ from contbal._arguments import check_number
 from contbal._labels import Labels, relabel
 from contbal.diagnostics.bias import strength_of
 from contbal.diagnostics.sensitivity import BOUNDS, Sensitivity
-from contbal.exceptions import (
-    OptionError,
-    check_choice,
-)
+from contbal.exceptions import OptionError, check_choice
 from contbal.results.base import Results
 
 if TYPE_CHECKING:
@@ -214,18 +211,11 @@ class SensitivityResults:
 
         Parameters
         ----------
-        path : str or path
+        path : str or path-like
 
         Examples
         --------
-        >>> import tempfile
-        >>> import contbal as cb
-        >>> data = cb.simulate.design("homoskedastic").draw(300)
-        >>> model = cb.wade("y ~ d | .", data)
-        >>> with tempfile.TemporaryDirectory() as folder:
-        ...     model.fit(repeats=1).sensitivity().save(f"{folder}/saved.contbal")
-        ...     type(cb.load(f"{folder}/saved.contbal")).__name__
-        'SensitivityResults'
+        See `contbal.load`.
         """
         self._whole.model._save(path, self._fit)
 

@@ -1,6 +1,5 @@
 """The results of `by` and `project`."""
 
-import os
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
@@ -99,26 +98,6 @@ class HeterogeneityResults(Coefficients):
             alpha=alpha,
             labels=labels,
         )
-
-    def save(self, path: "str | os.PathLike[str]") -> None:
-        """Write the effects to a file that `contbal.load` reads. The file holds row-level data.
-
-        Parameters
-        ----------
-        path : str or path
-
-        Examples
-        --------
-        >>> import tempfile
-        >>> import contbal as cb
-        >>> data = cb.simulate.design("homoskedastic").draw(300)
-        >>> model = cb.wade("y ~ d | .", data)
-        >>> with tempfile.TemporaryDirectory() as folder:
-        ...     model.fit(repeats=1).by("x1 > 0.5").save(f"{folder}/saved.contbal")
-        ...     type(cb.load(f"{folder}/saved.contbal")).__name__
-        'GroupEffects'
-        """
-        self.model._save(path, self._fit)
 
     def __repr__(self) -> str:
         return self._in_brief(self._whole.estimand)

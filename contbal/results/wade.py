@@ -13,9 +13,7 @@ from contbal._typing import Floats
 from contbal.diagnostics import precision, rows
 from contbal.diagnostics.precision import BiasBound
 from contbal.diagnostics.weighting import normalized
-from contbal.exceptions import (
-    OptionError,
-)
+from contbal.exceptions import OptionError
 from contbal.results import frames
 from contbal.results.cross_fit import CrossFitResults
 from contbal.results.frames import ColumnNames

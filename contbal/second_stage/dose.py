@@ -11,13 +11,7 @@ from contbal.formula.sample import Sample
 from contbal.learners.basis import Axis, Basis, Terms
 from contbal.learners.selection import Residuals
 from contbal.nuisance.values import Nuisance
-from contbal.second_stage.projector import (
-    Projector,
-    Refined,
-    coefficient_of,
-    gain_of,
-    undone_share,
-)
+from contbal.second_stage.projector import Projector, Refined, coefficient_of, gain_of, undone_share
 from contbal.weighted import effective_size
 
 # A correction to a dose's mean is damped where its variance exceeds this share of the dose's.

@@ -13,7 +13,6 @@ from typing import Any
 
 import numpy as np
 
-from contbal._typing import Floats
 from contbal.formula.sample import Sample
 from contbal.learners.basis import Axis, Field
 from contbal.learners.dictionary import Dictionary, make_dictionary
@@ -61,7 +60,7 @@ def refine_noise(
     # Not a later round's variances, whose order gives away each row's own residual.
     by_level = replace(Axis.of_values(np.log(first["variance"])), pairs=False)
     refits: dict[str, Refit] = {}
-    shape = np.ones(sample.n)
+    shape: Floats = np.ones(sample.n)
     for _ in range(_MOST_ROUNDS):
         weights = sample.row_weights / (shape * first["variance"])
         field = Field.about(stage.dictionary.kernels[0].points, weights, height, seed)

@@ -58,6 +58,8 @@ def widening(
     pulls = np.zeros(sample.n)
     for name, (basis, of_fit, rescaled) in refits.items():
         left = stage.project(basis, (gradients[name] / of_fit)[None], of_fit)
-        pulls += (gradients[name] - of_fit * left.residuals[0]) * rescaled
+        # A row's pull on its own prediction is in its score already.
+        leverage = left.uncertainty * of_fit / of_fit.mean()
+        pulls += ((1 - leverage) * gradients[name] - of_fit * left.residuals[0]) * rescaled
     own = stage.spread(weights * (plain.a - estimate * plain.b))
     return float(np.hypot(1, np.linalg.norm(sample.clusters.sums(pulls)) / own))

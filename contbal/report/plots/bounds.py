@@ -6,15 +6,7 @@ import pandas as pd
 
 from contbal.formula.sample import Sample
 from contbal.report.numbers import format_level, format_number
-from contbal.report.plots.canvas import (
-    GREY,
-    INK,
-    PALE,
-    axes,
-    effect_of,
-    legend_above,
-    literal,
-)
+from contbal.report.plots.canvas import GREY, INK, PALE, axes, effect_of, legend_above, literal
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -6,14 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from contbal._typing import Floats
-from contbal.report.plots.canvas import (
-    GREY,
-    INK,
-    MARKERS,
-    axes,
-    legend_above,
-    literal,
-)
+from contbal.report.plots.canvas import GREY, INK, MARKERS, axes, legend_above, literal
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

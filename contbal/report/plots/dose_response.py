@@ -7,14 +7,7 @@ import pandas as pd
 
 from contbal.formula.sample import Sample
 from contbal.report.numbers import format_level
-from contbal.report.plots.canvas import (
-    GREY,
-    INK,
-    PALE,
-    axes,
-    legend_above,
-    literal,
-)
+from contbal.report.plots.canvas import GREY, INK, PALE, axes, legend_above, literal
 from contbal.report.plots.dots import plot_dots
 
 if TYPE_CHECKING:
