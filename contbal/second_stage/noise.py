@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from contbal._typing import Floats
 from contbal.formula.sample import Sample
 from contbal.learners.basis import Axis, Field
 from contbal.learners.dictionary import Dictionary, make_dictionary

@@ -123,3 +123,23 @@ def test_a_slope_that_jumps_at_a_sphere_leaves_the_intervals_near_the_target():
         precision.precision_draw("ball", 2000, ["covariate"], "auto", i)[0] for i in range(8)
     )
     assert abs((rows.error / rows.se).mean()) < 1.2
+
+
+def test_adaptive_does_not_take_a_stretch_of_zeros_for_quiet_rows():
+    """The variance is the same everywhere, so any spread in the weights is lost precision."""
+    losses = []
+    for seed in range(4):
+        data = noises.DESIGNS["constant, equal zeros"].draw(2000, np.random.default_rng(seed))
+        weights = 1 / cb.wade("y ~ d | .", data).fit("adaptive", **ONE_SPLIT).predictions().variance
+        losses.append(np.sqrt((weights**2).mean()) / weights.mean())
+    assert np.mean(losses) < 1.05
+
+
+def test_adaptive_follows_noise_that_grows_with_the_dose_in_one_group():
+    """Both groups have the same variance, but in one it sits at the doses that count most."""
+    rng = np.random.default_rng(0)
+    group, (d, noise) = rng.integers(2, size=20_000), rng.normal(size=(2, 20_000))
+    y = d + noise * np.where(group, d**2 / np.sqrt(3), 1)
+    variance = cb.WADE(y, d, group).fit("adaptive", **ONE_SPLIT).predictions().variance
+    # E[d²·d⁴/3] = 5.
+    assert variance[group == 1].mean() / variance[group == 0].mean() == pytest.approx(5, rel=0.3)

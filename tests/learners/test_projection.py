@@ -77,3 +77,18 @@ def test_the_metric_finds_an_oblique_index():
     target = np.abs(direction @ x) + 0.5 * rng.normal(size=2000)
     mapping = learn_metric(x, (target[None] - target.mean()) / target.std(), rng)
     assert abs(np.linalg.svd(mapping)[2][0] @ direction) > 0.97
+
+
+def test_a_large_sample_is_fitted_nearly_as_least_squares_does_even_in_a_rare_cell():
+    rng, n = np.random.default_rng(0), 60_000
+    a, b, noise = rng.normal(size=(3, n))
+    rare = np.zeros(n, dtype=int)
+    rare[rng.choice(n, 12, replace=False)] = np.arange(12) % 4 + 1
+    surface = Surface((Axis.of_values(a), Axis.of_values(b)))
+    basis = {Constant(): 1, surface: 80, Surface((Axis.of_codes(rare),)): 4}
+    y, w = 5 * np.sin(a) * np.tanh(b) + 20 * rare + noise, np.exp(a)
+    x = evaluate(basis, np.arange(n), np.sqrt(w)).T
+    exact = y - x @ np.linalg.lstsq(x, np.sqrt(w) * y, rcond=None)[0] / np.sqrt(w)
+    gap = project(basis, y[None], w, Clusters(n)).residuals[0] - exact
+    assert 1e-6 < np.sum(w * gap**2) / np.mean(w * exact**2) < np.sqrt(n)
+    assert np.abs(gap[rare > 0]).max() < 0.5 * noise.std()

@@ -8,6 +8,8 @@ import pytest
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
 import contbal as cb
+from contbal import refining
+from contbal.learners.features import Features
 from tests.benchmarks import confounding
 from tests.benchmarks.studies import ONE_SPLIT
 
@@ -121,3 +123,11 @@ def test_no_family_takes_all_the_room_of_a_large_sample():
     row = confounding.confounding_draw("seasons", 150_000, "auto", 0)[0]
     assert row["functions"] <= 450
     assert abs(row["estimate"] - row["oracle"]) / row["se"] < 1
+
+
+def test_a_curve_that_switches_on_at_an_oblique_border_gets_that_border_as_an_axis():
+    (y, d, x), _ = confounding.draw("switching", 8000, np.random.default_rng(0))
+    sample = cb.WADE(y, d, x)._sample
+    axes = refining.dictionary_of(sample, Features(sample.controls), 0).axes
+    side = x[:, 0] + 0.5 * x[:, 1] > 0
+    assert max(abs(np.corrcoef(axis.bins, side)[0, 1]) for axis in axes) > 0.95
