@@ -14,12 +14,15 @@ from contbal.second_stage.projector import Projector, coefficient_of, undone_sha
 from contbal.second_stage.widening import Refit
 
 _COSINES_PER_FOURTH_ROOT = 2
+# The χ² by which μ must beat one line. Errors in the noise bias the estimate in proportion to its
+# root, and below this a refit adds more noise than it removes bias.
+_LEAST_VARIATION = 50
 
 
 def refit_response(
     stage: Projector, first: Nuisance, weights: Floats, basis: Basis, field: Field, seed: int
 ) -> Refit | None:
-    """Return residuals that are as large as the noise, or None if the slope is constant."""
+    """Return residuals that are as large as the noise, or None if the slope hardly varies."""
     sample, features = stage.sample, cast(Plan, stage.plan).dose_and_controls
     v, r = sample.treatment - first["treatment_mean"], sample.outcome - first["response"]
     dose = sample.treatment - np.average(sample.treatment, weights=weights)
@@ -39,8 +42,13 @@ def refit_response(
         undone = undone_share(left.residuals[0], left.residuals[1], weights)
         return [of[0] + undone * of[1] for of in (left.residuals, left.rescaled)]
 
+    plain, rescaled = refitted()
+    u = sample.outcome - first["outcome_mean"]
+    about_line = u - coefficient_of(u, v, weights) * v
+    if weights @ about_line**2 < (1 + _LEAST_VARIATION / sample.n) * (weights @ rescaled**2):
+        return None
     # A slope that bends in two controls at once, or along an index, is no sum of those terms.
-    slopes, of_slopes = slope_problem(refitted()[0], v, weights)
+    slopes, of_slopes = slope_problem(plain, v, weights)
     finer = stage.select(Residuals.alone(slopes), of_slopes, seed, [])
     for family, count in (finer | {field: field.size}).items():
         basis |= {Sloped(family, dose / v.std()): count, family: max(count, basis.get(family, 0))}
