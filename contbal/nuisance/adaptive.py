@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from contbal._typing import Floats
+from contbal._typing import Floats, Ints
 from contbal.learners.task import Fit
 from contbal.nuisance.fold_fit import FoldFit
 
@@ -10,6 +10,8 @@ from contbal.nuisance.fold_fit import FoldFit
 _POWERS = np.linspace(0, 1, 9)
 # The shares of a direct fit of the squares that are tried. The first stands unless another wins.
 _HEDGES = (0.3, 0.0, 0.01, 0.03, 0.1, 1.0)
+# A fold's log weights may spread this many times as widely as the median fold's.
+_MOST_DISSENT = 1.5
 
 
 def hedged(scale: Fit, direct: Fit, r: Floats, fold: FoldFit) -> Fit:
@@ -55,6 +57,21 @@ def most_precise(variance: Fit, direct: Fit, v: Floats, r: Floats, fold: FoldFit
     # A level that followed the squares would give most weight to the fold that holds an outlier.
     level = np.pi / 2 * np.average(np.abs(r), weights=sampling) ** 2
     return best.rescaled(0.0, level * np.average(1 / best.train, weights=sampling))
+
+
+def outvoted(variance: Floats, folds: Ints) -> Floats:
+    """Flatten the weights of any fold that are far more uneven than most folds', at the same mean.
+
+    Such a fold has usually seen no large value among some rows, because it holds that value itself.
+    """
+    parts = [np.flatnonzero(folds == k) for k in np.unique(folds)]
+    spreads = [np.log(variance[rows]).std() for rows in parts]
+    limit, variance = _MOST_DISSENT * np.median(spreads), variance.copy()
+    for rows, spread in zip(parts, spreads, strict=True):
+        if spread > max(limit, 1e-9):
+            flatter = variance[rows] ** (limit / spread)
+            variance[rows] = flatter * np.mean(1 / flatter) / np.mean(1 / variance[rows])
+    return variance
 
 
 def _nested(scale: Fit, r: Floats, fold: FoldFit) -> Fit:

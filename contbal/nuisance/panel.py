@@ -30,6 +30,7 @@ class WithinRegressions(Regressions):
     @classmethod
     def completed(cls, plan: Plan, nuisance: Nuisance) -> Nuisance:
         """Add the effects, which the whole sample's residuals give, to each mean."""
+        nuisance = super().completed(plan, nuisance)
         sample, predictions = plan.sample, dict(nuisance.predictions)
         for name, values in nuisance.predictions.items():
             if variable := _MEANS.get(name.removeprefix(_ADAPTIVE)):

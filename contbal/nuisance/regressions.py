@@ -1,7 +1,7 @@
 """The nuisance regressions for a numeric treatment, and which follows which."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -14,8 +14,9 @@ from contbal.learners.terms import slope_problem
 from contbal.nuisance import adaptive, noise
 from contbal.nuisance.calibration import calibrated
 from contbal.nuisance.choice import Method
-from contbal.nuisance.fold_fit import FoldFit
+from contbal.nuisance.fold_fit import FoldFit, Plan
 from contbal.nuisance.pilot import pilot_effect
+from contbal.nuisance.values import Nuisance
 
 # No fitted variance of the dose falls below this share of its mean squared residual.
 TREATMENT_FLOOR_SHARE = 0.05
@@ -38,6 +39,22 @@ class Regressions(FoldFit):
 
     In-sample residuals are too small where the fit is tightest, which inflates those rows' weights.
     """
+
+    @classmethod
+    def completed(cls, plan: Plan, nuisance: Nuisance) -> Nuisance:
+        """Let the folds outvote the default learner's adaptive weights in any one of them."""
+        name = "adaptive_variance"
+        if name not in nuisance or name in plan.supplied or not plan.methods["variance"].corrects:
+            return nuisance
+        variance = adaptive.outvoted(nuisance[name], nuisance.folds)
+        return replace(
+            nuisance,
+            predictions={**nuisance.predictions, name: variance},
+            floored={
+                **nuisance.floored,
+                name: nuisance.floored[name] & (variance <= nuisance[name]),
+            },
+        )
 
     def treatment_mean(self) -> Fit:
         """Fit e: D on X."""

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import contbal as cb
+from contbal.nuisance.adaptive import outvoted
 from tests.benchmarks import noises, precision
 from tests.benchmarks.studies import ONE_SPLIT
 
@@ -143,3 +144,12 @@ def test_adaptive_follows_noise_that_grows_with_the_dose_in_one_group():
     variance = cb.WADE(y, d, group).fit("adaptive", **ONE_SPLIT).predictions().variance
     # E[d²·d⁴/3] = 5.
     assert variance[group == 1].mean() / variance[group == 0].mean() == pytest.approx(5, rel=0.3)
+
+
+def test_one_folds_uneven_weights_are_flattened_to_the_others_at_the_same_mean():
+    folds, z = np.repeat(np.arange(5), 100), np.tile(np.linspace(-1, 1, 100), 5)
+    variance = np.exp(z * np.array([0.9, 1, 1, 1.2, 6])[folds])
+    after, last = outvoted(variance, folds), folds == 4
+    np.testing.assert_array_equal(after[~last], variance[~last])
+    np.testing.assert_allclose(np.diff(np.log(after[last])), 1.5 * np.diff(z[last]))
+    assert np.mean(1 / after[last]) == pytest.approx(np.mean(1 / variance[last]))
