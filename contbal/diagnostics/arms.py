@@ -1,5 +1,7 @@
 """The arms in the target population: their mean outcomes, and how alike their controls are."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from contbal import inference, weighted
@@ -11,7 +13,7 @@ from contbal.fitting import CrossFit
 from contbal.formula.sample import Sample
 from contbal.inference import Estimate
 from contbal.nuisance.values import own_arm
-from contbal.scores import Score, pairwise
+from contbal.scores import pairwise
 
 
 def tilted_means(fit: CrossFit) -> Estimate:
@@ -26,7 +28,7 @@ def tilted_means(fit: CrossFit) -> Estimate:
         noise = fit.estimand.balancing_weights(sample, split) * residual
         level = contrasts.b * means.mean(axis=1) + noise / n_arms
         a = level[:, None] + contrasts.a.reshape(sample.n, -1) @ to_centred.T
-        splits.append(inference.solve(Score(a=a, b=contrasts.b), sample))
+        splits.append(inference.solve(replace(contrasts, a=a), sample))
     params = np.median([s.params.mean() for s in splits]) + to_centred @ fit.estimate.params
     variances = np.median([s.se**2 + (s.params - params) ** 2 for s in splits], axis=0)
     return Estimate(params, np.diag(variances), fit.estimate.df)

@@ -117,9 +117,9 @@ def _border_axes(inputs: list[tuple[Ints, Floats]], terms: list[Term]) -> list[A
     shared = Counter(border for term in terms for border, _ in term.region if border.inputs[1:])
     axes = []
     for border, count in shared.most_common(_BORDERS_AS_AXES):
-        x = look_up([inputs[j] for j in border.inputs], slice(None))
-        above = border._replace(inputs=tuple(range(len(x)))).position(x) > border.cut
         if count > 1:
+            x = look_up([inputs[j] for j in border.inputs], slice(None))
+            above = border._replace(inputs=tuple(range(len(x)))).position(x) > border.cut
             axes.append(Axis.of_codes(above.astype(np.intp), _OVERFIT_BY_TERM))
     return axes
 

@@ -56,7 +56,8 @@ def refine_noise(
     """Refit μ and correct σ², given the `first` predictions and the second stage of their means."""
     sample, nuisance = stage.sample, means.nuisance
     v = sample.treatment - nuisance["treatment_mean"]
-    before = r = sample.outcome - nuisance["response"]
+    r: Floats = sample.outcome - nuisance["response"]
+    before = r
     height = _FIELD_HEIGHT * np.sqrt(min(sample.n / _ROWS_FOR_FULL_HEIGHT, 1))
     # Not a later round's variances, whose order gives away each row's own residual.
     by_level = replace(Axis.of_values(np.log(first["variance"])), pairs=False)
