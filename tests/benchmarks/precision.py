@@ -68,16 +68,16 @@ def further(draws):
     names += ["U shape", "few are quiet", "index", "curved", "corner", "ring"]
     names += ["valley", "ball", "linear SD"]
     studies.show(
-        "Further designs", measure([*names, "many zeros", "long tails"], [2000], draws or 50)
+        "Further designs", measure([*names, "many zeros", "long tails"], [2000], draws or 40)
     )
 
 
 def skewed_dose(draws):
-    studies.show("A log-normal dose", measure(["log-normal dose"], [2000], draws or 200))
+    studies.show("A log-normal dose", measure(["log-normal dose"], [2000], draws or 100))
 
 
 def learners(draws):
-    table = measure(["225-fold"], [2000], draws or 200, ["covariate", "general"], list(LEARNERS))
+    table = measure(["225-fold"], [2000], draws or 60, ["covariate", "general"], list(LEARNERS))
     studies.show("Users' learners", table)
 
 
@@ -89,10 +89,8 @@ def adaptive(draws):
 def set_aside(draws):
     constant = [name for name in noises.SET_ASIDE if name.startswith("constant")]
     varying = [name for name in noises.SET_ASIDE if name not in constant]
-    studies.show("Set aside", measure(varying, [2000], draws or 50))
-    studies.show(
-        "Set aside", measure(constant, [2000], draws or 200, ["homoskedastic", "adaptive"])
-    )
+    studies.show("Set aside", measure(varying, [2000], draws or 30))
+    studies.show("Set aside", measure(constant, [2000], draws or 30, ["homoskedastic", "adaptive"]))
 
 
 def real(draws):
