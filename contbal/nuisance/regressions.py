@@ -107,6 +107,7 @@ class Regressions(FoldFit):
             fit_scale = partial(self.regress_scale, "variance")
             scale = noise.reweighted(fit_mean, fit_scale, self._pilot_scale("variance"))[1]
         weights = v**2 + 1e-4 * self.mean_square(v, self.plan.sample.treatment_name)
+        floor = self.variance_floor(r)
         if method.corrects:
             direct = self.regress("variance", r**2, kind="variance", weights=weights)
             fit = adaptive.hedged(scale or self.regress_scale("variance", r), direct, r, self)
@@ -114,7 +115,6 @@ class Regressions(FoldFit):
             fit = direct = self._regress_squares(
                 "variance", r, self.controls, weights=weights if method.takes_weights else None
             )
-        floor = self.variance_floor(r)
         fit, direct = (of.map(partial(np.maximum, floor / 2)) for of in (fit, direct))
         fit = adaptive.most_precise(fit, direct, v, self._residual(net), self)
         return self.floored("adaptive_variance", fit, floor)

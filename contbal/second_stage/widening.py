@@ -36,8 +36,10 @@ def widening(
     refits: Mapping[str, Refit],
 ) -> float:
     """Return the factor on the standard error, given the fits of "response" and log "variance"."""
+    if not refits:
+        return 1.0
     sample, weights, plain = stage.sample, stage.sample.row_weights, score(stage.sample, nuisance)
-    if not refits or not weights @ plain.b:
+    if not weights @ plain.b:
         return 1.0
     estimate = (weights @ plain.a) / (weights @ plain.b)
 
