@@ -21,11 +21,8 @@ from contbal.learners.terms import width
 ROWS_AT_ONCE = 6000
 # A continuous variable is cut into steps of its standard deviation over this.
 _STEPS = 128
-# A bin's place is partly its rank among the rows, and partly that among the bins, which gives the
-# tails some room.
-_SHARE_BY_ROWS = 0.3
-# So few values are spread evenly, lest two rare ones be too close to tell apart.
-_FEW_LEVELS = 60
+# No basis has room for finer cosines than this in many axes at once.
+_FINEST_OF_MANY = 24
 # More neighbours, or more dimensions to seek them in, would be too far off to share an error.
 _NEIGHBOURS, _DIMENSIONS_FOR_NEIGHBOURS, _ROWS_FOR_NEIGHBOURS = 6, 6, 20_000
 # A field's correlation fades over the weighted points' spread divided by this. Where the weight
@@ -35,27 +32,22 @@ _FIELD_WAVES, _LEAST_FIELD_SPREAD, _FIELD_CENTRES = 3, 0.3, 60
 
 @dataclass(frozen=True, eq=False)
 class Axis:
-    """A variable as each row's bin, and each bin's mid-rank between 0 and 1.
+    """A variable as each row's bin, of which there are so many `levels`.
 
     `fitted` counts the numbers that were fitted to the targets to make it. `pairs` says whether it
     may join another axis in a surface.
     """
 
     bins: Ints
-    ranks: Floats
+    levels: int
     fitted: float = 0.0
     pairs: bool = True
 
     @classmethod
     def of_codes(cls, codes: Ints, fitted: float = 0.0) -> "Axis":
         """Rank whole numbers from 0 up."""
-        counts = np.bincount(codes)
-        bins = (np.cumsum(counts > 0) - 1).astype(np.uint16)[codes]
-        counts = counts[counts > 0]
-        by_rows = (np.cumsum(counts) - counts / 2) / len(codes)
-        evenly = (np.arange(len(counts)) + 0.5) / len(counts)
-        share = _SHARE_BY_ROWS * (len(counts) > _FEW_LEVELS)
-        return cls(bins, share * by_rows + (1 - share) * evenly, fitted)
+        held = np.bincount(codes) > 0
+        return cls((np.cumsum(held) - 1).astype(np.uint16)[codes], int(held.sum()), fitted)
 
     @classmethod
     def of_values(cls, values: Floats, fitted: float = 0.0) -> "Axis":
@@ -66,7 +58,7 @@ class Axis:
 
     def cosines(self, count: int, bins: Ints | slice = slice(None)) -> Floats:
         """Return the first cosines of some bins' ranks, from the constant up."""
-        angles = (np.pi * self.ranks[bins]).astype(np.float32)
+        angles = (np.pi / self.levels * (np.arange(self.levels)[bins] + 0.5)).astype(np.float32)
         return np.cos(np.arange(count, dtype=np.float32)[:, None] * angles)
 
 
@@ -79,7 +71,7 @@ class Surface:
     @property
     def size(self) -> int:
         """How many distinct functions there are."""
-        return int(np.prod([len(axis.ranks) for axis in self.axes])) - 1
+        return int(np.prod([axis.levels for axis in self.axes])) - 1
 
     @property
     def fitted(self) -> float:
@@ -88,7 +80,7 @@ class Surface:
 
     def values(self, count: int, rows: Ints) -> Floats:
         """Return the first `count` functions on some rows, as (count, rows)."""
-        levels = [len(axis.ranks) for axis in self.axes]
+        levels = [axis.levels for axis in self.axes]
         # Enough along each axis to make up the count, however few values the other has.
         enough = int(2 * (count + 1) ** (1 / len(levels)) + (count + 1) / min(levels)) + 1
         orders = frequencies(tuple(min(of, enough) for of in levels))[:, :count]
@@ -108,12 +100,50 @@ class Modulated(Surface):
     @property
     def size(self) -> int:
         """How many distinct functions there are."""
-        return len(self.axes[0].ranks) - 1
+        return self.axes[0].levels - 1
 
     def values(self, count: int, rows: Ints) -> Floats:
         """Return the first `count` functions on some rows, as (count, rows)."""
         fine, slow = self.axes
         return fine.cosines(count + 1, fine.bins[rows])[1:] * slow.cosines(2, slow.bins[rows])[1]
+
+
+@dataclass(frozen=True, eq=False)
+class Additive:
+    """Many curves and surfaces, which grow finer together. What each lacks alone no test can see.
+
+    Attributes
+    ----------
+    orders : ndarray of shape (4, size)
+        Each function's first axis and its frequency, and its second axis and its frequency.
+    """
+
+    axes: Sequence[Axis]
+    orders: Ints
+    fitted: float = 0.0
+
+    @classmethod
+    def of(cls, axes: Sequence[Axis], pairs: Sequence[tuple[int, int]]) -> "Additive":
+        """Make a surface in each pair of axes, and a curve in each axis that any pair holds."""
+        used = sorted({j for pair in pairs for j in pair})
+        waves = [range(1, min(axes[j].levels, _FINEST_OF_MANY)) for j in used]
+        orders = [(i, a, i, 0) for i, of in enumerate(waves) for a in of]
+        for i, j in (map(used.index, pair) for pair in pairs if pair[0] != pair[1]):
+            orders += [(i, a, j, b) for a in waves[i] for b in waves[j]]
+        orders.sort(key=lambda of: of[1] ** 2 + of[3] ** 2)
+        return cls([axes[j] for j in used], np.array(orders).T)
+
+    @property
+    def size(self) -> int:
+        """How many distinct functions there are."""
+        return self.orders.shape[1]
+
+    def values(self, count: int, rows: Ints) -> Floats:
+        """Return the first `count` functions on some rows, as (count, rows)."""
+        i, a, j, b = self.orders[:, :count]
+        finest = max(a.max(), b.max()) + 1
+        cosines = np.array([axis.cosines(finest, axis.bins[rows]) for axis in self.axes])
+        return cosines[i, a] * cosines[j, b]
 
 
 @lru_cache
@@ -305,7 +335,7 @@ def look_up(inputs: Sequence[tuple[Ints, Floats]], rows: Ints | slice) -> Floats
 
 
 # A family that was learned from the targets, as against a surface on given axes.
-Learned = Kernel | Regimes
+Learned = Kernel | Regimes | Additive
 Family = Surface | Learned
 Functions = Family | Terms | Field | Constant | Sloped
 # Each family in use, with how many of its functions.
@@ -329,5 +359,9 @@ def penalties(basis: Basis) -> Floats:
 
 def combine(basis: Basis, coefficients: Floats, n: int) -> Floats:
     """Return (m, k) combinations of the basis's functions on every row, as (m, n)."""
-    blocks = np.array_split(np.arange(n), n // ROWS_AT_ONCE + 1)
-    return np.hstack([coefficients @ evaluate(basis, rows, np.ones(len(rows))) for rows in blocks])
+    return np.hstack([coefficients @ evaluate(basis, of, np.ones(len(of))) for of in blocks_of(n)])
+
+
+def blocks_of(n: int) -> list[Ints]:
+    """Cut so many rows into runs that are evaluated at once."""
+    return np.array_split(np.arange(n), n // ROWS_AT_ONCE + 1)

@@ -9,8 +9,7 @@ from contbal._typing import Bools, Floats
 
 # Cuts and directions lie on a grid, with this many steps to a standard deviation.
 _STEPS = 256
-# A tilt is judged by the rows within this many standard deviations of the border.
-_MOST_TILTS, _NEAR = 2, 0.35
+_MOST_TILTS = 2
 # The sizes of tilt that are tried in a search, and in the last polish on more rows.
 COARSE_TILTS, FINE_TILTS = (0.05, 0.15, 0.4), (0.004, 0.015, 0.05)
 # The z-statistic that an input needs to tilt a border, and each input's price in χ².
@@ -46,6 +45,12 @@ class Term(NamedTuple):
         marks = inside(self.region, x).astype(x.dtype)
         return marks if self.slope is None else marks * x[self.slope]
 
+    def with_border(self, old: Border, new: Border) -> "Term":
+        """Return the term with one border in the place of another."""
+        return self._replace(
+            region=tuple((new if b == old else b, side) for b, side in self.region)
+        )
+
 
 def inside(region: Region, x: Floats) -> Bools:
     """Return which rows lie in a region."""
@@ -73,7 +78,9 @@ def sharpened(border: Border, x: Floats, gain: Floats, tilts: Sequence[float]) -
         weights = np.zeros(len(x))
         weights[list(border.inputs)] = border.weights
         trials = [
-            weights + size * tilt for tilt in _tilt(border, weights, x, gain) for size in tilts
+            weights + size * tilt
+            for tilt in _tilt(border, weights, x, gain, max(tilts))
+            for size in tilts
         ]
         trials.append(np.where(np.abs(weights) > np.abs(border.weights).min(), weights, 0))
         tried = [_best_cut(along(of), x, gain) for of in trials if of.any()]
@@ -84,10 +91,10 @@ def sharpened(border: Border, x: Floats, gain: Floats, tilts: Sequence[float]) -
     return border
 
 
-def _tilt(border: Border, weights: Floats, x: Floats, gain: Floats) -> list[Floats]:
+def _tilt(border: Border, weights: Floats, x: Floats, gain: Floats, reach: float) -> list[Floats]:
     """Return the direction in which rows near a border gain from being above it, if any."""
     distance = border.position(x) - border.cut
-    near = np.abs(distance) < _NEAR
+    near = np.abs(distance) < reach
     if near.sum() < 10:
         return []
     beside = x[:, near] - x[:, near].mean(axis=1, keepdims=True)

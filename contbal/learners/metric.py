@@ -15,16 +15,29 @@ _CENTRES = 160
 _PENALTY = 0.05
 # With fewer rows to an input, the metric fits noise, and drops the inputs that hardly count.
 _ROWS_PER_FREE_INPUT, _LEAST_IMPORTANCE = 200, 0.05
+# An input whose χ² for bending is this has half the weight of a sure one in the first metric.
+_HALF_SURE = 10
 
 
-def learn_metric(inputs: Floats, targets: Floats, rng: np.random.Generator) -> Floats:
+def first_metric(inputs: Floats, trends: Floats, bends: Floats) -> Floats:
+    """Return a map that favours the inputs that the targets bend in, and their linear indexes."""
+    (p, n), x = inputs.shape, inputs.astype(float)
+    slopes = np.linalg.solve(x @ x.T + 0.01 * n * np.eye(p), x @ trends.T).T
+    # A weak trend is mostly noise, so it is not scaled up in full.
+    slopes /= (slopes @ x).std(axis=1, keepdims=True) + 0.2
+    return np.vstack([np.diag(np.sqrt(bends / (bends + _HALF_SURE) + 1 / p)), slopes])
+
+
+def learn_metric(
+    inputs: Floats, targets: Floats, start: Floats, rng: np.random.Generator
+) -> Floats:
     """Return the map from (p, n) standardised inputs to the space where distance matters.
 
     Its rows are orthogonal and ordered by importance, and the mapped inputs have a total variance
-    of one. `targets` is (m, n), with means of zero.
+    of one. `targets` is (m, n), with means of zero. `start` is a first such map.
     """
     p, n = inputs.shape
-    inputs, mapping = inputs.astype(np.float32), np.eye(p, dtype=np.float32)
+    inputs, mapping = inputs.astype(np.float32), start.astype(np.float32)
     for round_ in range(_ROUNDS):
         stop_if_abandoned()
         points = mapping @ inputs

@@ -26,7 +26,7 @@ from contbal.learners.borders import (
 )
 
 _MOST_ROUNDS, _REGIONS_PER_ROUND, _MOST_BORDERS, _MOST_TERMS = 8, 6, 4, 30
-_FEWEST_ROWS, _POLISHES = 15, 2
+_FEWEST_ROWS, _POLISHES, _REACH = 15, 2, 5
 # Regions are screened at these quantiles of each input, and only the best cut is then sharpened.
 _QUANTILES = np.arange(1, 8) / 8
 # The χ² that a term needs to enter, and to stay. The best of thousands of useless ones has 20.
@@ -40,7 +40,7 @@ def find_terms(x: Floats, targets: Floats) -> list[Term]:
         return []
     features = np.vstack([x, *(x[j] > cut for j, cut in steps)]).astype(np.float32)
     screen = cache(lambda region: _Screen.of(inside(region, x), features, len(x)))
-    fit = _Fit(x, targets)
+    fit = _Fit(x, targets, [])
     middles = {j: min((cut for i, cut in steps if i == j), key=abs) for j, _ in steps}
     halves = [((Border((j,), (1.0,), float(cut)), True),) for j, cut in middles.items()]
     seeds: list[Region] = [()]
@@ -61,6 +61,7 @@ def find_terms(x: Floats, targets: Floats) -> list[Term]:
                     offers.append(Term((*region, (border._replace(cut=cut), True))))
         if taken := fit.take(offers):
             fit.sharpen(COARSE_TILTS)
+            fit.refit(fit.terms)
             fit.prune()
         if len(fit.terms) >= _MOST_TERMS or not (taken or halves):
             break
@@ -71,18 +72,12 @@ def find_terms(x: Floats, targets: Floats) -> list[Term]:
     return fit.terms
 
 
-def are_rules(terms: list[Term]) -> bool:
-    """Tell whether the search ended by itself. If not, its steps only follow a smooth shape."""
-    return 0 < len(terms) < _MOST_TERMS
-
-
 def polished(terms: list[Term], x: Floats, targets: Floats) -> list[Term]:
     """Place the terms' borders again, on more rows than they were found on."""
-    fit = _Fit(x, targets)
-    fit.refit(terms)
+    fit = _Fit(x, targets, terms)
     for _ in range(_POLISHES):
         fit.sharpen(FINE_TILTS)
-    return fit.terms
+    return list(dict.fromkeys(fit.terms))
 
 
 class _Screen(NamedTuple):
@@ -104,11 +99,11 @@ class _Screen(NamedTuple):
 class _Fit:
     """Least squares of the targets on a constant, the inputs and some terms."""
 
-    def __init__(self, x: Floats, targets: Floats) -> None:
+    def __init__(self, x: Floats, targets: Floats, terms: list[Term]) -> None:
         self._x, self._targets = x, targets
         self._linear = np.vstack([np.ones(x.shape[1], x.dtype), x])
         self._values = cache(lambda term: term.values(x))
-        self.refit([])
+        self.refit(terms)
 
     def refit(self, terms: list[Term]) -> None:
         """Fit on these terms. The residuals are in units of their own spread."""
@@ -145,31 +140,26 @@ class _Fit:
         return bool(taken)
 
     def sharpen(self, tilts: Sequence[float]) -> None:
-        """Move each border in turn, with the coefficients held fixed."""
-        x, terms, residuals = self._x, self.terms, self.residuals.copy()
-        coefficients = self._coefficients[:, len(self._linear) :].T
-        for border in dict.fromkeys(border for term in terms for border, _ in term.region):
-            jump = np.zeros_like(residuals)
-            for term, height in zip(terms, coefficients, strict=True):
+        """Move each border in turn. The coefficients stay fixed, so they need a refit later."""
+        heights = self._coefficients[:, len(self._linear) :].T
+        for border in dict.fromkeys(border for term in self.terms for border, _ in term.region):
+            distance = border.position(self._x) - border.cut
+            # No tilt can carry the border past the rows that are farther off.
+            near = np.flatnonzero(np.abs(distance) < _REACH * max(tilts))
+            x, jump = self._x.take(near, axis=1), np.zeros((len(self.residuals), len(near)))
+            for term, height in zip(self.terms, heights, strict=True):
                 if border in (sides := dict(term.region)):
                     sign = 1 if sides.pop(border) else -1
                     jump += np.outer(
-                        sign * height, self._values(Term(tuple(sides.items()), term.slope))
+                        sign * height, Term(tuple(sides.items()), term.slope).values(x)
                     )
-            if not len(rows := np.flatnonzero(jump.any(axis=0))):
+            if not len(matter := np.flatnonzero(jump.any(axis=0))):
                 continue
-            residuals += jump * (border.position(x) > border.cut)
-            moved = sharpened(
-                border, x[:, rows], np.sum(jump * (2 * residuals - jump), axis=0)[rows], tilts
-            )
-            residuals -= jump * (moved.position(x) > moved.cut)
-            terms = [
-                term._replace(
-                    region=tuple((moved if b == border else b, side) for b, side in term.region)
-                )
-                for term in terms
-            ]
-        self.refit(terms)
+            rows, x, jump = near[matter], x.take(matter, axis=1), jump.take(matter, axis=1)
+            below = self.residuals.take(rows, axis=1) + jump * (distance[rows] > 0)
+            moved = sharpened(border, x, np.sum(jump * (2 * below - jump), axis=0), tilts)
+            self.residuals[:, rows] = below - jump * (moved.position(x) > moved.cut)
+            self.terms = [term.with_border(border, moved) for term in self.terms]
 
     def prune(self) -> None:
         """Drop, weakest first, the terms that the others have made needless."""

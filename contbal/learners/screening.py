@@ -35,30 +35,34 @@ class Screen:
     def __init__(
         self, axes: Sequence[Axis], rows: Ints, root_weights: Floats, absorb: Absorber | None
     ) -> None:
-        self.bar = np.sqrt(2 * np.log(len(axes) * (len(axes) + 1) / 2 + 10)) + _CLEARANCE
+        paired = [j for j, axis in enumerate(axes) if axis.pairs]
+        tests = len(axes) + len(paired) * (len(paired) - 1) / 2
+        self.bar = np.sqrt(2 * np.log(tests + 10)) + _CLEARANCE
+        axes = [*(axes[j] for j in paired), *(axis for axis in axes if not axis.pairs)]
         self._axes, self._root = axes, root_weights.astype(np.float32)
         self._offered: set[object] = set()
         self._bins = [axis.bins[rows].astype(np.intp) for axis in axes]
         fine = int(np.sqrt(len(rows)))
-        self._tables = [axis.cosines(min(fine, len(axis.ranks)))[1:] for axis in axes]
+        self._tables = [axis.cosines(min(fine, axis.levels))[1:] for axis in axes]
         coarse = np.zeros((len(axes), _COSINES_IN_PAIRS, len(rows)), dtype=np.float32)
         for out, table, bins in zip(coarse, self._tables, self._bins, strict=True):
             mass = np.bincount(bins, self._root**2 / len(rows), table.shape[1]).astype(np.float32)
             table -= (table @ mass)[:, None]
             table /= np.sqrt(table**2 @ mass)[:, None] + 1e-6
             out[: len(table)] = table[:_COSINES_IN_PAIRS].take(bins, axis=1)
-        self._coarse = coarse.reshape(-1, len(rows))
-        slowest, pairs = coarse[:, 0] * self._root, np.array([axis.pairs for axis in axes])
+        self._coarse = coarse[: len(paired)].reshape(-1, len(rows))
+        slowest = coarse[: len(paired), 0] * self._root
         distinct = np.abs(slowest @ slowest.T) < _MOST_CORRELATION * len(rows)
-        self._first, self._second = np.nonzero(np.triu(distinct & np.outer(pairs, pairs), 1))
+        self._first, self._second = np.nonzero(np.triu(distinct, 1))
         step = max(1, len(rows) // _ROWS_FOR_VARIANCES)
         squares = self._coarse[:, ::step] ** 2 * self._root[::step]
         # Never below the variance under independence, lest a rare cell look precise.
         self._variance = np.maximum(squares @ squares.T / squares.shape[1], 1) * len(rows)
         if absorb is not None:
             # Demeaning leaves less of a persistent axis, and of a product if both factors persist.
-            kept = np.maximum(absorb.shares_kept(self._coarse), _LEAST_SHARE_KEPT)
-            self._variance *= 1 - np.outer(1 - kept, 1 - kept)
+            kept = np.maximum(absorb.shares_kept(coarse.reshape(-1, len(rows))), _LEAST_SHARE_KEPT)
+            lost = 1 - kept[: len(self._coarse)]
+            self._variance *= 1 - np.outer(lost, lost)
             for table, of in zip(self._tables, kept.reshape(len(axes), -1), strict=True):
                 table /= np.sqrt(of[np.minimum(np.arange(len(table)), len(of) - 1), None])
 

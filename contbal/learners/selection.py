@@ -11,20 +11,17 @@ from contbal._parallel import run_here
 from contbal._typing import Floats, Ints
 from contbal.clusters import Clusters
 from contbal.effects import Absorber, Effects
-from contbal.learners.basis import Axis, Basis, Family, Learned
+from contbal.learners.basis import Additive, Axis, Basis, Family, Learned, Surface
 from contbal.learners.projection import cholesky, share_undone
 from contbal.learners.screening import Screen
 
 # The z-statistic that a learned family needs: it is one of three, and a surface is one of many.
-# A family that has passed once needs less to stay, since others soon hide part of its evidence.
-_LEARNED_BAR, _LATER_BAR = 2.5, 1.0
+_LEARNED_BAR = 2.5
 # A family taken for a chance shift in the estimate brings just that error, so a shift needs more.
 _SHIFT_HANDICAP = 0.5
 # A function's price, in units of what a useless one explains. Families are ranked at the high
 # price, so that the compact ones go first, and sized at the low one.
 _RANKING_PRICE, _SIZING_PRICE = 2.0, 1.15
-# A size must beat a smaller one by this many standard errors, or noise would set it.
-_CAUTION = 0.4
 # A family is taken this much finer than the evidence asks, since what is left out is bias.
 _MARGIN = 2.5
 # Each function adds 1/2n to the standard error.
@@ -103,36 +100,32 @@ def select_basis(
     margin = _MARGIN * (n / len(rows)) ** (1 / 3)
     if (room := most_functions(effects)) < 8:
         return {}
-    widest = int(min(3 * np.sqrt(len(rows)), _MOST_ROOM_TO_A_FAMILY * room))
+    widest = int(min(2 * np.sqrt(len(rows)), _MOST_ROOM_TO_A_FAMILY * room))
     wanted: Basis = {}
-    bars: dict[_Trial, float] = {}
-    offers: list[tuple[Family, int]] = [(family, widest) for family in learned]
+    offers: list[_Trial | tuple[Family, int]] = []
+    for family in learned:
+        # Many curves need a dozen functions each before they can do better than the first stage.
+        least = 12 * len(family.axes) if isinstance(family, Additive) else 0
+        offers.append((family, min(max(widest, least), room)))
     # The shapes that the first stage has followed are tried too, since a surface may do it better.
     surfaces = screen.best(fit.unfitted(), wanted) if residuals.fitted.any() else []
     while True:
         for surface, size in [*surfaces, *screen.best(fit.residuals(), wanted)]:
             offers.append((surface, min(int(2 * _MARGIN * size) + 10, widest)))
-        tasks: list[_Trial | tuple[Family, int]] = [*bars, *offers]
-        offers, surfaces = [], []
-        judged = dict(run_here(_judge, fit, tasks, n_jobs=n_jobs))
-        for trial in judged:
-            bars.setdefault(
-                trial, _LEARNED_BAR if isinstance(trial.family, Learned) else screen.bar
-            )
-        passed = [trial for trial, bar in bars.items() if judged[trial].z > bar]
+        passed = {
+            trial: found
+            for trial, found in run_here(_judge, fit, offers, n_jobs=n_jobs)
+            if found.z > (screen.bar if isinstance(trial.family, Surface) else _LEARNED_BAR)
+        }
         if not passed:
             break
-        best = max(passed, key=lambda trial: judged[trial].gain)
-        bars = {t: bar for t, bar in bars.items() if isinstance(t.family, Learned)}
-        bars |= dict.fromkeys(passed, _LATER_BAR)
-        del bars[best]
-        wanted[best.family] = min(int(margin * judged[best].needed) + 10, best.family.size)
+        best = max(passed, key=lambda trial: passed[trial].gain)
+        wanted[best.family] = min(int(margin * passed.pop(best).needed) + 10, best.family.size)
         count = min(wanted[best.family], widest)
         if len(wanted) == _MOST_FAMILIES or fit.size + count >= room:
             break
-        if len(best.values) < count:
-            best = fit.trial(best.family, count)
-        fit.add(best, count)
+        fit.add(best if len(best.values) >= count else fit.trial(best.family, count), count)
+        offers, surfaces = [*passed], []
     return _shared_out(room, wanted)
 
 
@@ -233,11 +226,17 @@ class _Fit:
         spread = np.sqrt(variance + 4 * undoing + 8 * m * unit**2)
         z = (excess - unit * trial.family.fitted) / spread
         gain = excess - (_SIZING_PRICE - 1) * np.cumsum(np.sum(centred**2, axis=1))[m * sizes - 1]
-        gain -= _CAUTION * np.sqrt(variance)
         needed = int(sizes[max(z.argmax(), gain.argmax())])
-        shift = self._shift(scores[: int(_MARGIN * needed) + 10], trial.family.fitted)
         worth = float(np.max(excess - (_RANKING_PRICE - 1) * by_chance))
-        return _Evidence(max(float(z.max()), shift - _SHIFT_HANDICAP), needed, worth)
+        # Held-out residuals lack the noise that the first stage fitted. Among functions like its
+        # own, that hides any excess, so only their shift can show a bias.
+        shift, whole = (
+            self._shift(scores[:count], trial.family.fitted) - _SHIFT_HANDICAP
+            for count in (int(_MARGIN * needed) + 10, len(scores))
+        )
+        if whole > max(z.max(), shift + 1):
+            return _Evidence(whole, len(scores), worth)
+        return _Evidence(max(float(z.max()), shift), needed, worth)
 
     def _undoing(self, scores: Floats) -> Floats:
         """Return what more is gained by undoing the first fit, after each of some new functions.

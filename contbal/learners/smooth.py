@@ -51,7 +51,7 @@ def _grown(task: Task) -> "_Model":
         if not model.add_smooth_terms():
             break
         model.refit()
-    if len(task.target) >= _FEWEST_ROWS_FOR_BOXES:
+    if task.boxes and len(task.target) >= _FEWEST_ROWS_FOR_BOXES:
         for _ in range(_MOST_BOX_SEARCHES):
             if not model.add_boxes():
                 break

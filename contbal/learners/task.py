@@ -24,6 +24,8 @@ class Task:
         The target is any number, 0 or 1, or a square.
     undersmooth : bool
         Whether a systematic error costs more than noise, so that the fit should shrink less.
+    boxes : bool
+        Whether the default learner may add boxes.
     baseline : Fit, optional
         An earlier fit that was subtracted to make the target, and that this one may partly undo.
     dose_residual : ndarray, optional
@@ -41,6 +43,7 @@ class Task:
     kind: Kind
     seed: int
     undersmooth: bool = False
+    boxes: bool = True
     baseline: "Fit | None" = None
     dose_residual: Floats | None = None
     absorb: Absorber | None = None

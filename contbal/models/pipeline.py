@@ -69,6 +69,7 @@ def prepare(
         given,
         floor,
         on_floor,
+        staged=by_default,
     )
     predictions = fitting.predict(
         plan, records, splits, n_jobs=options.n_jobs, progress=options.progress

@@ -41,6 +41,8 @@ class Plan:
         In squared outcome units.
     supplied_on_floor : mapping
         For each supplied variance, the rows that were raised to that floor.
+    staged : bool
+        Whether the second stage will correct the means.
     """
 
     sample: Sample
@@ -49,6 +51,7 @@ class Plan:
     supplied: Mapping[str, Floats] = field(default_factory=dict)
     variance_floor: float | None = None
     supplied_on_floor: Mapping[str, Bools] = field(default_factory=dict)
+    staged: bool = field(default=False, kw_only=True)
     controls: Features = field(init=False)
     dose_and_controls: Features = field(init=False)
 

@@ -58,7 +58,11 @@ class Regressions(FoldFit):
 
     def treatment_mean(self) -> Fit:
         """Fit e: D on X."""
-        return self.regress_variable("treatment_mean", self.treatment, undersmooth=True)
+        # A binary dose's variance follows from this fit, with no second stage.
+        boxes = self._needs_boxes or self.is_binary(self.treatment)
+        return self.regress_variable(
+            "treatment_mean", self.treatment, undersmooth=True, boxes=boxes
+        )
 
     def outcome_mean(self) -> Fit:
         """Fit ρ: Y on X."""
@@ -66,7 +70,7 @@ class Regressions(FoldFit):
             return self.regress_variable("outcome_mean", self.outcome)
         # Fitted to Y itself, a learner's bias would grow with the size of the effect.
         net = self.outcome - self._pilot * self.treatment
-        fit = self.regress("outcome_mean", net, undersmooth=True)
+        fit = self.regress("outcome_mean", net, undersmooth=True, boxes=self._needs_boxes)
         return fit.plus(self["treatment_mean"], self._pilot)
 
     def response(self) -> Fit:
@@ -285,6 +289,14 @@ class Regressions(FoldFit):
                 nuisance, self._residual(self._net(self._pilot))
             )
         return self._fits["pilot_scale"]
+
+    @property
+    def _needs_boxes(self) -> bool:
+        """Whether the plain means must find jumps themselves.
+
+        The second stage places them better, on all rows, unless fixed effects hide them.
+        """
+        return not self.plan.staged or bool(self.plan.sample.effects)
 
     def _method(self, nuisance: str) -> Method:
         return self.plan.methods[nuisance]

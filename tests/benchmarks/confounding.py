@@ -5,7 +5,7 @@ python -m tests.benchmarks.confounding [STUDY ...] [--draws N]
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr
+from scipy.special import expit, ndtr
 
 import contbal as cb
 from contbal.simulate.confounders import CONFOUNDERS
@@ -80,6 +80,68 @@ def huge(draws):
     report("n = 150,000", measure([*DEVELOPMENT, *SET_ASIDE], 150_000, draws or 1))
 
 
+SETTINGS = (
+    "idle controls",
+    "linear controls",
+    "a category",
+    "noisy copies",
+    "binary dose",
+    "long tails",
+    "weights",
+    "clusters",
+    "twice as strong",
+)
+
+
+def setting_draw(name, n, setting, number):
+    """A design's confounding, in data that differ in one more way."""
+    rng = studies.generator(name, n, number)
+    x, e, g = controls_and_means(name, n, rng)
+    (v, noise), w, units = rng.normal(size=(2, n)), np.ones(n), np.arange(n)
+    z, options = (x - x.mean(axis=1, keepdims=True)) / x.std(axis=1, keepdims=True), {}
+    match setting:
+        case "idle controls":
+            x = np.vstack([x, rng.normal(size=(60, n)) + 0.5 * rng.normal(size=n)])
+        case "linear controls":
+            x = np.vstack([x, more := rng.normal(size=(50, n))])
+            e, g = e + 0.1 * more[:35].sum(axis=0), g + 0.12 * more[15:].sum(axis=0)
+        case "a category":
+            level, heights = rng.integers(40, size=n), 0.4 * shapes.fixed(1).normal(size=(2, 40))
+            x = np.vstack([x, np.eye(40)[1:, level]])
+            e, g = e + heights[0, level], g + heights.sum(axis=0)[level]
+        case "noisy copies":
+            x = np.vstack([x, z + 0.5 * rng.normal(size=x.shape)])
+        case "binary dose":
+            e = expit(1.5 * (e - e.mean()) / max(e.std(), 1))
+            v = (rng.uniform(size=n) < e) - e
+        case "long tails":
+            spread = np.exp(0.5 * np.tanh(z[-1]))
+            v, noise = spread * (rng.exponential(size=n) - 1), spread * rng.standard_t(3.5, n) / 1.5
+        case "weights":
+            w = options["weights"] = np.exp(0.7 * rng.normal(size=n) + 0.3 * np.tanh(z[-1]))
+        case "clusters":
+            units = options["cluster"] = rng.integers(n // 10, size=n)
+            v, noise = 0.85 * np.array([v, noise]) + 0.5 * rng.normal(size=(2, n))[:, units]
+        case "twice as strong":
+            e, g = 2 * e, 2 * g
+    model = cb.WADE(0.5 * (e + v) + g + noise, e + v, x.T, **options)
+    fit = studies.with_warnings(model.fit, rng=number, **studies.ONE_SPLIT)[0]
+    scores, se = np.bincount(units, w * v * noise) / (w @ v**2), fit.bse.item()
+    bias = (fit.params.item() - 0.5 - scores.sum()) / se
+    ratio = se / np.linalg.norm(scores)
+    return [{"setting": setting, "design": name, "bias": bias, "se/oracle": ratio}]
+
+
+def settings(draws):
+    for title, names in ("Development", DEVELOPMENT), ("Set aside", SET_ASIDE):
+        cells = [(name, 2000, of) for of in SETTINGS for name in names if name != "ranking"]
+        rows = studies.run(setting_draw, cells, draws or 4)
+        means = rows.groupby(["setting", "design"], sort=False).mean().abs()
+        groups = means.groupby("setting", sort=False)
+        table = groups.bias.agg(["median", "max", lambda bias: bias.idxmax()[1]])
+        studies.show(title, table.assign(**{"se/oracle": groups["se/oracle"].median()}))
+
+
 def rough_draw(n, number):
     (y, d, x), (v, noise) = speed.draw_with_errors(n, shape="rough", seed=number)
     fit = studies.with_warnings(cb.WADE(y, d, x).fit, rng=number, **studies.ONE_SPLIT)[0]
@@ -151,4 +213,4 @@ def check(draws):
 
 
 if __name__ == "__main__":
-    studies.main(__doc__, small, large, set_aside, huge, rough, arms, check)
+    studies.main(__doc__, small, large, set_aside, settings, huge, rough, arms, check)

@@ -185,6 +185,55 @@ def debt(n, rng):
     return x, 2 * m + 0.2 * x[3], 2 * m * np.sqrt(x[4])
 
 
+def cutoff(n, rng):
+    """A score that adds up five controls, and a pass mark."""
+    x = rng.normal(size=(10, n))
+    m = 1.0 * (np.array([0.6, 0.5, -0.4, 0.4, 0.3]) @ x[:5] > 0.3)
+    return x, 1.3 * m + 0.3 * x[5], 1.5 * m + 0.5 * x[0]
+
+
+def kinked(n, rng):
+    x = rng.normal(size=(12, n))
+    t = fixed(7).normal(size=7) @ x[:7]
+    return x, np.abs(t), np.abs(t) + np.sin(3 * t)
+
+
+def shell(n, rng):
+    x = rng.normal(size=(8, n))
+    m = expit(3 * (3.4 - np.sum(x[:4] ** 2, axis=0)))
+    return x, 1.5 * m + 0.3 * x[4], 1.5 * m - x[5]
+
+
+def volatility(n, rng):
+    x = rng.normal(size=(8, n))
+    m = np.log(x[:4].std(axis=0) + 0.2)
+    return x, 1.5 * m + 0.3 * x[0], 2 * m + x[6]
+
+
+def hinges(n, rng):
+    x = rng.normal(size=(10, n))
+    m = np.maximum(np.diff(x[:6], axis=0), 0).sum(axis=0)
+    return x, 0.6 * m, 0.7 * m + x[7]
+
+
+def quadrants(n, rng):
+    x = rng.uniform(-1, 1, (8, n))
+    m = 0.5 * np.sign(x[0]) * np.sign(x[1]) + np.sign(x[2] - 0.3) * x[3]
+    return x, m, m + x[4]
+
+
+def many_curves(n, rng):
+    x = rng.normal(size=(20, n))
+    m = np.sin(2 * x + fixed(8).uniform(0, 6, (20, 1))).sum(axis=0) / 3.5
+    return x, m, m + 0.5 * x[0]
+
+
+def many_products(n, rng):
+    x = rng.normal(size=(15, n))
+    m = np.sum(np.tanh(x[1:]) * x[:-1], axis=0) / 3
+    return x, m, m + 0.5 * x[0]
+
+
 def unshared(n, rng):
     """Both means are hard to fit, but in different controls, so their errors leave no bias."""
     x = rng.normal(size=(6, n))
@@ -222,6 +271,14 @@ DEVELOPMENT = (
     ranking,
     spiral,
     ripples,
+    cutoff,
+    kinked,
+    shell,
+    volatility,
+    hinges,
+    quadrants,
+    many_curves,
+    many_products,
 )
 SET_ASIDE = (
     ratios,

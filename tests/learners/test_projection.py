@@ -61,8 +61,10 @@ def test_a_field_fits_as_a_gaussian_process_does():
 def test_an_axis_depends_on_the_order_alone(values):
     values = np.array(values, dtype=float)
     plain, stretched = Axis.of_values(values), Axis.of_values(3 * values + 7)
-    np.testing.assert_array_equal(plain.ranks[plain.bins], stretched.ranks[stretched.bins])
-    assert (np.diff(plain.ranks[plain.bins][np.argsort(values)]) >= 0).all()
+    np.testing.assert_array_equal(
+        plain.cosines(4, plain.bins), stretched.cosines(4, stretched.bins)
+    )
+    assert (np.diff(plain.cosines(2, plain.bins)[1, np.argsort(values)]) <= 0).all()
 
 
 def test_the_kernel_is_materns():
@@ -75,7 +77,7 @@ def test_the_metric_finds_an_oblique_index():
     rng = np.random.default_rng(0)
     x, direction = rng.normal(size=(8, 2000)), np.array([1, -1, 1, 1, 0, 0, 0, 0]) / 2
     target = np.abs(direction @ x) + 0.5 * rng.normal(size=2000)
-    mapping = learn_metric(x, (target[None] - target.mean()) / target.std(), rng)
+    mapping = learn_metric(x, (target[None] - target.mean()) / target.std(), np.eye(8), rng)
     assert abs(np.linalg.svd(mapping)[2][0] @ direction) > 0.97
 
 

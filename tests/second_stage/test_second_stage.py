@@ -131,3 +131,17 @@ def test_a_curve_that_switches_on_at_an_oblique_border_gets_that_border_as_an_ax
     axes = refining.dictionary_of(sample, Features(sample.controls), 0).axes
     side = x[:, 0] + 0.5 * x[:, 1] > 0
     assert max(abs(np.corrcoef(axis.bins, side)[0, 1]) for axis in axes) > 0.95
+
+
+@pytest.mark.parametrize("name", ["radial", "checker", "triple"])
+def test_an_interaction_is_found_among_sixty_idle_controls(name):
+    """None of its controls has a linear effect. Left in, it is a bias of 7 standard errors."""
+    rows = [confounding.setting_draw(name, 2000, "idle controls", i)[0] for i in range(3)]
+    assert abs(np.mean([row["bias"] for row in rows])) < 1.5
+
+
+def test_twenty_curves_that_each_lack_a_little_are_refined_together():
+    rows = pd.DataFrame(
+        [confounding.confounding_draw("many_curves", 2000, "auto", i)[0] for i in range(4)]
+    )
+    assert abs(((rows.estimate - rows.oracle) / rows.se).mean()) < 1
