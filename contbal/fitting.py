@@ -142,6 +142,7 @@ class Predictions:
     second_stage: Shift | None = None
     confounding_left: Shift | None = None
     response_misfit: Shift | None = None
+    first_stage: tuple[Nuisance, ...] = ()
 
 
 def predict(
@@ -187,7 +188,7 @@ def predict(
             for name in ("treatment_mean", "outcome_mean"):
                 gaps = [plain[name] - used[name] for plain, used in zip(shared, final, strict=True)]
                 described[f"{name}_correction"] = np.mean(gaps, axis=0)
-        yield Predictions(final, described, moved, left)
+        yield Predictions(final, described, moved, left, first_stage=first)
 
 
 def solve(
@@ -205,7 +206,7 @@ def solve(
         balancing_weights=estimand.balancing_weights,
         noises=[estimand.noise(sample, split) for split in nuisances if estimand.is_debiased],
         variance_is_supplied="variance" in supplied,
-        staged=predicted.second_stage is not None,
+        first_stage=predicted.first_stage,
         confounding_left=predicted.confounding_left,
         response_misfit=predicted.response_misfit,
     )

@@ -48,8 +48,8 @@ class Evidence:
         Returns a split's balancing weights.
     noises : sequence of Noise
         Empty unless the score debiases a fitted variance.
-    staged : bool
-        Whether the nuisances have been through the second stage.
+    first_stage : sequence of Nuisance
+        The predictions before the second stage. Empty if there was none.
     confounding_left, response_misfit : Shift, optional
         How far a richer basis, or the default learner's response, would move the estimate.
     """
@@ -62,7 +62,7 @@ class Evidence:
     balancing_weights: Callable[[Sample, Nuisance], Floats]
     noises: Sequence[Noise]
     variance_is_supplied: bool
-    staged: bool
+    first_stage: Sequence[Nuisance]
     confounding_left: Shift | None
     response_misfit: Shift | None
 

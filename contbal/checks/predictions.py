@@ -53,12 +53,12 @@ def of_arms(fit: Evidence) -> list[Finding]:
 def confounding_left(fit: Evidence) -> list[Finding]:
     """Check that projecting out a richer basis does not move the estimate far."""
     # Neighbours show only a part of what the second stage has left.
-    least, amount = (0.5, "at least") if fit.staged else (1.0, "about")
+    least, amount = (0.5, "at least") if fit.first_stage else (1.0, "about")
     if not (size := _clear_shift(fit.estimate, fit.confounding_left, least=least, clearly=2.0)):
         return []
     remedy = (
         "Add the terms that you suspect to the controls."
-        if fit.staged
+        if fit.first_stage
         else 'Use learner="auto", which removes most such bias.'
     )
     text = (

@@ -149,7 +149,12 @@ def _plain(*names: str) -> dict[str, str]:
 def _checks(
     *, first: Sequence[Check] = (), debiased: bool = False, last: Sequence[Check] = ()
 ) -> tuple[Check, ...]:
-    of_variance = (variances.undersized, variances.oversized, stability.long_tailed_noise)
+    of_variance = (
+        variances.undersized,
+        variances.oversized,
+        variances.swamped,
+        stability.long_tailed_noise,
+    )
     return (
         stability.denominator,
         predictions.of_dose,

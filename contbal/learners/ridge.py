@@ -8,7 +8,6 @@ from contbal.learners.terms import threshold
 
 _INTERCEPT, _POOL = 0, 1
 _FLAT = 1e6
-_LOOSENING = 3.0
 
 
 class Prior:
@@ -42,7 +41,6 @@ class Prior:
         """Return each column's prior variance; `loosened` trades some noise for less bias."""
         variance = self._variance.copy()
         if loosened:
-            variance *= _LOOSENING
             # Shrinking few columns saves little noise, and its bias is shared by all regressions.
             variance[_POOL] = max(variance[_POOL], 1 / (np.sqrt(self._n) * max(self._n_pooled, 1)))
         return variance[self._group] * self._shape

@@ -80,21 +80,16 @@ def select_basis(
     effects: Effects,
     rows: Ints,
     *,
-    first_size: int,
     n_jobs: int | None = 1,
 ) -> Basis:
-    """Search some `rows` for the functions that explain the residuals.
-
-    The first fit has about `first_size` coefficients. Undoing it gains a χ² of one for each, which
-    is noise and no sign of bias.
-    """
+    """Search some `rows` for the functions that explain the residuals."""
     n = len(weights)
     groups = clusters.among(rows).of_rows % _GROUPS
     order = np.argsort(groups, kind="stable")
     rows = rows[order]
     absorb = effects.among(rows).absorber(weights[rows]) if effects else None
     targets = np.vstack(residuals)[:, rows]
-    fit = _Fit(rows, targets, weights[rows], groups[order], absorb, bool(clusters), first_size)
+    fit = _Fit(rows, targets, weights[rows], groups[order], absorb, bool(clusters))
     screen = Screen(axes, rows, fit.root_weights, absorb)
     # All the rows will support finer functions than those that the search sees.
     margin = _MARGIN * (n / len(rows)) ** (1 / 3)
@@ -107,10 +102,8 @@ def select_basis(
         # Many curves need a dozen functions each before they can do better than the first stage.
         least = 12 * len(family.axes) if isinstance(family, Additive) else 0
         offers.append((family, min(max(widest, least), room)))
-    # The shapes that the first stage has followed are tried too, since a surface may do it better.
-    surfaces = screen.best(fit.unfitted(), wanted) if residuals.fitted.any() else []
     while True:
-        for surface, size in [*surfaces, *screen.best(fit.residuals(), wanted)]:
+        for surface, size in screen.best(fit.residuals(), wanted):
             offers.append((surface, min(int(2 * _MARGIN * size) + 10, widest)))
         passed = {
             trial: found
@@ -125,7 +118,7 @@ def select_basis(
         if len(wanted) == _MOST_FAMILIES or fit.size + count >= room:
             break
         fit.add(best if len(best.values) >= count else fit.trial(best.family, count), count)
-        offers, surfaces = [*passed], []
+        offers = [*passed]
     return _shared_out(room, wanted)
 
 
@@ -174,10 +167,8 @@ class _Fit:
         groups: Ints,
         absorb: Absorber | None,
         clustered: bool,
-        first_size: int,
     ) -> None:
         self._within, self._clustered = absorb or np.asarray, clustered
-        self._first_size = first_size
         self._rows, self.root_weights = rows, np.sqrt(weights / weights.mean())
         self._edges = np.append(np.unique(groups, return_index=True)[1], len(rows))
         targets = self._within(targets)
@@ -219,11 +210,9 @@ class _Fit:
             variance[i] = 2 * (np.vdot(products, products) - np.sum(products.diagonal() ** 2))
         by_chance = np.cumsum(np.sum(tested**2, axis=(1, 2)))[sizes - 1]
         excess = np.cumsum(np.sum(tested.sum(axis=2) ** 2, axis=1))[sizes - 1] - by_chance
-        undoing = self._undoing(scores)[sizes - 1]
-        excess += undoing
         # The added variance allows for the skew of a sum of few squares. Clusters enlarge each.
         unit = np.maximum(by_chance / (m * sizes), 1) if self._clustered else 1.0
-        spread = np.sqrt(variance + 4 * undoing + 8 * m * unit**2)
+        spread = np.sqrt(variance + 8 * m * unit**2)
         z = (excess - unit * trial.family.fitted) / spread
         gain = excess - (_SIZING_PRICE - 1) * np.cumsum(np.sum(centred**2, axis=1))[m * sizes - 1]
         needed = int(sizes[max(z.argmax(), gain.argmax())])
@@ -238,31 +227,12 @@ class _Fit:
             return _Evidence(whole, len(scores), worth)
         return _Evidence(max(float(z.max()), shift), needed, worth)
 
-    def _undoing(self, scores: Floats) -> Floats:
-        """Return what more is gained by undoing the first fit, after each of some new functions.
-
-        A fit that follows a shape crudely leaves a jagged residual, which no smooth family
-        explains. The right family shows itself by making that fit needless.
-        """
-        sums, left = scores.sum(axis=2), self._left
-        product, square = (
-            left[j, -1] - np.cumsum(np.append(0, sums[:, j] * sums[:, -1])) for j in (0, -1)
-        )
-        share = share_undone(product, square)
-        gains = -share * (2 * product + share * square)
-        return np.maximum(gains[1:] - gains[0] - self._first_size, 0)
-
-    @property
-    def _left(self) -> Floats:
-        """The products of what the basis leaves of the targets."""
-        held = self._scores.sum(axis=2)
-        return self._totals - held.T @ held
-
     def _shift(self, scores: Floats, overfit: float) -> float:
         """Return the z-statistic of the change that new functions make to a pair's product."""
         first, second, fitted = 0, np.arange(1, len(self._targets) - 1), -1
         sums, own = scores.sum(axis=2), np.einsum("jag,jbg->jab", scores, scores)
-        before = self._left
+        held = self._scores.sum(axis=2)
+        before = self._totals - held.T @ held
         after = before - sums.T @ sums
         undone = [
             share_undone(left[first, fitted], left[fitted, fitted]) for left in (before, after)
@@ -287,10 +257,6 @@ class _Fit:
         self._factor = np.block([[self._factor, above], [cross[:count], factor[:count, :count]]])
         self._blocks.append(trial.values[:count])
         self._scores = np.concatenate([self._scores, scores[:count]])
-
-    def unfitted(self) -> Floats:
-        """Return the first weighted residual with its fit added back, as (1, rows)."""
-        return self._targets[:1] + self._targets[-1]
 
     def residuals(self) -> Floats:
         """Return what is left of the weighted residuals."""

@@ -18,8 +18,6 @@ from contbal.nuisance.values import Nuisance
 
 # With fewer rows to a control, the trend can't be told from the rest of a fit.
 _ROWS_PER_TREND = 4
-# The first stage has a coefficient for each control, and about this many more.
-_USUAL_CURVED_TERMS = 20
 
 
 class Refined(NamedTuple):
@@ -64,7 +62,6 @@ class Projector:
             self.sample.clusters,
             self.sample.effects,
             rows,
-            first_size=self.sample.controls.shape[1] + _USUAL_CURVED_TERMS,
             n_jobs=n_jobs,
         )
 
