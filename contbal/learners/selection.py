@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import solve_triangular
+from scipy.linalg import cho_solve, solve_triangular
 
 from contbal._parallel import run_here
 from contbal._typing import Floats, Ints
@@ -133,7 +133,7 @@ def _shared_out(room: int, wanted: Basis) -> Basis:
 
 @dataclass(eq=False)
 class _Trial:
-    """A family's weighted values, with their products with themselves and the targets' groups.
+    """A family's weighted values, and their Gram matrix.
 
     `cross` holds their products with each block of the fit's functions that they have met.
     """
@@ -141,7 +141,6 @@ class _Trial:
     family: Family
     values: Floats
     gram: Floats
-    scores: Floats
     cross: list[Floats]
 
 
@@ -171,15 +170,9 @@ class _Fit:
         self._within, self._clustered = absorb or np.asarray, clustered
         self._rows, self.root_weights = rows, np.sqrt(weights / weights.mean())
         self._edges = np.append(np.unique(groups, return_index=True)[1], len(rows))
-        targets = self._within(targets)
-        targets = targets - np.average(targets, axis=1, weights=weights)[:, None]
-        targets *= self.root_weights
-        spread = np.sqrt(np.mean(targets[:-1] ** 2, axis=1, keepdims=True))
-        self._targets = targets / np.where(spread > 0, spread, 1)[np.r_[: len(spread), 0]]
-        self._totals = self._targets @ self._targets.T
         self._blocks = [self.root_weights[None]]
         self._factor = np.sqrt([[float(len(rows))]])
-        self._scores = self._by_group(self._blocks[0]) / self._factor[0, 0]
+        self._take_residuals(self._within(targets) * self.root_weights)
 
     @property
     def size(self) -> int:
@@ -191,7 +184,7 @@ class _Fit:
         values = (
             self._within(family.values(min(count, family.size), self._rows)) * self.root_weights
         )
-        return _Trial(family, values, values @ values.T, self._by_group(values), [])
+        return _Trial(family, values, values @ values.T, [])
 
     def evidence(self, trial: _Trial) -> _Evidence:
         """Test whether a family's first few functions explain the residuals, or their product.
@@ -199,7 +192,9 @@ class _Fit:
         The first statistic sums products of distinct groups' scores, so its mean is zero under
         any heteroskedasticity or clustering.
         """
-        scores = self._orthogonalized(trial)[2]
+        cross, factor = self._orthogonalized(trial)
+        scores = self._by_group(trial.values) - np.tensordot(cross, self._scores, axes=1)
+        scores = _solve(factor, scores.reshape(len(factor), -1)).reshape(scores.shape)
         sizes = np.unique(np.geomspace(min(3, len(scores)), len(scores), 10).round().astype(int))
         tested = scores[:, :-1]
         m, g = tested.shape[1:]
@@ -208,7 +203,9 @@ class _Fit:
         for i, part in enumerate(np.split(centred, m * sizes[:-1])):
             products += part.T @ part
             variance[i] = 2 * (np.vdot(products, products) - np.sum(products.diagonal() ** 2))
+        # The residuals are smaller than the noise, by the share of the rows that the basis took.
         by_chance = np.cumsum(np.sum(tested**2, axis=(1, 2)))[sizes - 1]
+        by_chance /= 1 - self.size / len(self._rows)
         excess = np.cumsum(np.sum(tested.sum(axis=2) ** 2, axis=1))[sizes - 1] - by_chance
         # The added variance allows for the skew of a sum of few squares. Clusters enlarge each.
         unit = np.maximum(by_chance / (m * sizes), 1) if self._clustered else 1.0
@@ -231,8 +228,7 @@ class _Fit:
         """Return the z-statistic of the change that new functions make to a pair's product."""
         first, second, fitted = 0, np.arange(1, len(self._targets) - 1), -1
         sums, own = scores.sum(axis=2), np.einsum("jag,jbg->jab", scores, scores)
-        held = self._scores.sum(axis=2)
-        before = self._totals - held.T @ held
+        before = self._totals
         after = before - sums.T @ sums
         undone = [
             share_undone(left[first, fitted], left[fitted, fitted]) for left in (before, after)
@@ -251,27 +247,38 @@ class _Fit:
 
     def add(self, trial: _Trial, count: int) -> None:
         """Take in a family's first functions."""
-        cross, factor, scores = self._orthogonalized(trial)
+        cross, factor = self._orthogonalized(trial)
         count = min(count, len(factor))
         above = np.zeros((len(self._factor), count))
         self._factor = np.block([[self._factor, above], [cross[:count], factor[:count, :count]]])
         self._blocks.append(trial.values[:count])
-        self._scores = np.concatenate([self._scores, scores[:count]])
+        self._take_residuals(self._targets)
 
     def residuals(self) -> Floats:
         """Return what is left of the weighted residuals."""
-        coefficients = _solve(self._factor, self._scores[:, :-1].sum(axis=2), trans="T")
-        parts = np.split(coefficients, np.cumsum([len(block) for block in self._blocks[:-1]]))
-        fitted = sum(part.T @ block for part, block in zip(parts, self._blocks, strict=True))
-        return self._targets[:-1] - fitted
+        return self._targets[:-1]
 
-    def _orthogonalized(self, trial: _Trial) -> tuple[Floats, Floats, Floats]:
-        """Return the new rows of the Gram matrix's factor, and the scores of what is new."""
+    def _orthogonalized(self, trial: _Trial) -> tuple[Floats, Floats]:
+        """Return the rows that a trial would add to the Gram matrix's factor, in two blocks."""
         trial.cross += [block @ trial.values.T for block in self._blocks[len(trial.cross) :]]
         cross = _solve(self._factor, np.vstack(trial.cross)).T
         factor = cholesky(trial.gram - cross @ cross.T, trial.gram.diagonal())
-        scores = trial.scores - np.tensordot(cross, self._scores, axes=1)
-        return cross, factor, _solve(factor, scores.reshape(len(factor), -1)).reshape(scores.shape)
+        return cross, factor
+
+    def _take_residuals(self, targets: Floats) -> None:
+        """Keep what the basis leaves of the targets, lest what it explains pass for noise."""
+        moments = np.vstack([block @ targets.T for block in self._blocks])
+        coefficients = cho_solve((self._factor, True), moments)
+        parts = np.split(coefficients, np.cumsum([len(block) for block in self._blocks[:-1]]))
+        left = targets - sum(part.T @ of for part, of in zip(parts, self._blocks, strict=True))
+        left[1:-1] -= np.outer(left[1:-1] @ left[0] / (left[0] @ left[0] or 1.0), left[0])
+        spread, before = (np.sqrt(np.mean(of[:-1] ** 2, axis=1)) for of in (left, targets))
+        # What an exact fit leaves is rounding. The fit to undo keeps the first target's unit.
+        spread = np.where(spread > 1e-8 * before, spread, np.inf)
+        self._targets = left / np.append(spread, spread[0])[:, None]
+        self._totals = self._targets @ self._targets.T
+        scores = np.concatenate([self._by_group(block) for block in self._blocks])
+        self._scores = _solve(self._factor, scores.reshape(len(scores), -1)).reshape(scores.shape)
 
     def _by_group(self, values: Floats) -> Floats:
         parts = map(slice, self._edges[:-1], self._edges[1:])
@@ -283,5 +290,5 @@ def _judge(fit: _Fit, task: _Trial | tuple[Family, int]) -> tuple[_Trial, _Evide
     return trial, fit.evidence(trial)
 
 
-def _solve(factor: Floats, right: Floats, trans: str = "N") -> Floats:
-    return solve_triangular(factor, right, lower=True, trans=trans, check_finite=False)
+def _solve(factor: Floats, right: Floats) -> Floats:
+    return solve_triangular(factor, right, lower=True, check_finite=False)

@@ -6,7 +6,7 @@ estimators were finished, and must never guide a change to them.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -51,7 +51,8 @@ def chance(x):
 class Noisy:
     """The first control is a fair coin, and any others are uniform on (−2, 2).
 
-    `curve` is a function of the dose that is added to the outcome.
+    `curve` is a function of the dose that is added to the outcome. `confounder` is one of the
+    controls that is added to both means.
     """
 
     slope: Callable
@@ -59,6 +60,7 @@ class Noisy:
     noise: Callable = normal
     controls: int = 5
     curve: Callable = np.zeros_like
+    confounder: Callable = lambda x: 0
 
     def _controls(self, n, rng):
         return np.vstack([rng.uniform(size=n) < 0.5, rng.uniform(-2, 2, (self.controls - 1, n))])
@@ -66,7 +68,8 @@ class Noisy:
     def means(self, x):
         if self.controls == 1:
             return 0 * x[0], 0 * x[0]
-        return 0.5 * x[1] + np.sin(x[2]), x[2] + 0.3 * x[3] ** 2
+        shared = self.confounder(x)
+        return 0.5 * x[1] + np.sin(x[2]) + shared, x[2] + 0.3 * x[3] ** 2 + shared
 
     def draw(self, n, rng):
         x = self._controls(n, rng)
@@ -199,4 +202,28 @@ SET_ASIDE = {
     "constant, spending": Noisy(one, lambda x: np.exp(0.4 * x[2] + 0.5 * x[0]), seldom),
     "constant, steps": Noisy(one, lambda x: 2.0 ** np.floor(x[2] + x[0]), exponential),
     "constant, product": Noisy(one, lambda x: np.exp(0.4 * x[1] * x[4]), student),
+}
+
+
+def jagged(x):
+    return (x[2] > 0) * (x[3] < 0.5) + np.sin(x[3] * x[4])
+
+
+def bent(x):
+    return 0.8 * np.tanh(x[2] + x[3] - x[4]) + 0.4 * np.maximum(x[3], x[4])
+
+
+def ridged(x):
+    return np.abs(x[1] + x[3]) / 2 + np.cos(np.hypot(x[2], 2 * x[4]))
+
+
+# The same noise under means that are hard to fit, whose errors pass for noise.
+HARD_MEANS = {
+    f"{name}, {shape.__name__}": replace(DESIGNS[name], confounder=shape)
+    for name in ("threshold", "smooth ratio 100", "index", "U shape", "linear SD", "ring")
+    for shape in (jagged, bent)
+}
+HARD_MEANS_SET_ASIDE = {
+    f"{name}, ridged": replace(SET_ASIDE[name], confounder=ridged)
+    for name in ("wave", "ramp", "saddle", "larger of two", "diagonal", "proportional")
 }

@@ -11,7 +11,7 @@ from sklearn.linear_model import LinearRegression
 import contbal as cb
 from tests.benchmarks import noises, real_data, studies
 
-DESIGNS = noises.DESIGNS | noises.SET_ASIDE
+DESIGNS = noises.DESIGNS | noises.SET_ASIDE | noises.HARD_MEANS | noises.HARD_MEANS_SET_ASIDE
 PAPERS = ["covariate", "covariate-robust", "general"]
 LEARNERS = {
     "random forest": RandomForestRegressor(20, min_samples_leaf=10),
@@ -72,6 +72,17 @@ def further(draws):
     )
 
 
+def hard_means(draws):
+    for title, names in (
+        ("Development", noises.HARD_MEANS),
+        ("Set aside", noises.HARD_MEANS_SET_ASIDE),
+    ):
+        table = measure(names, [2000], draws or 20, ["covariate-robust", "general"])
+        studies.show(title, table)
+        quiet = np.average(table["covers, unwarned"].fillna(0), weights=1 - table.warned)
+        print(table[["covers", "warned"]].mean().round(2).to_dict(), f"unwarned: {quiet:.2f}")
+
+
 def skewed_dose(draws):
     studies.show("A log-normal dose", measure(["log-normal dose"], [2000], draws or 100))
 
@@ -112,4 +123,6 @@ def real(draws):
 
 
 if __name__ == "__main__":
-    studies.main(__doc__, groups, further, skewed_dose, learners, adaptive, set_aside, real)
+    studies.main(
+        __doc__, groups, further, hard_means, skewed_dose, learners, adaptive, set_aside, real
+    )

@@ -234,6 +234,34 @@ def many_products(n, rng):
     return x, m, m + 0.5 * x[0]
 
 
+def household(n, rng):
+    """Two earners' wages and hours, of which the lower earner's share matters."""
+    x = np.vstack([np.exp(0.4 * rng.normal(size=(4, n))), rng.normal(size=(20, n))])
+    first, second = x[0] * x[1], x[2] * x[3]
+    m = np.minimum(first, second) / (first + second)
+    return x, 6 * m + 0.3 * x[4], 7 * m - 0.4 * x[5]
+
+
+def climate(n, rng):
+    """Degree days above a threshold in each of six months, beside other weather."""
+    x = rng.normal(size=(30, n)) + 0.6 * rng.normal(size=n)
+    m = np.maximum(x[:6] - 0.7, 0).sum(axis=0)
+    return x, 0.6 * m + 0.2 * x[7], -0.8 * m + 0.3 * x[8] ** 2
+
+
+def coastline(n, rng):
+    x = rng.uniform(size=(12, n))
+    m = np.exp(-8 * np.abs(x[1] - 0.5 - 0.25 * np.sin(7 * x[0])))
+    return x, 2 * m + x[2], 2.5 * m + x[3] * x[4]
+
+
+def mismatch(n, rng):
+    """The distance between three skills and three requirements."""
+    x = rng.normal(size=(25, n))
+    m = np.linalg.norm(x[:3] - x[3:6], axis=0)
+    return x, 0.8 * m + 0.2 * x[6], 0.3 * x[0] - m
+
+
 def unshared(n, rng):
     """Both means are hard to fit, but in different controls, so their errors leave no bias."""
     x = rng.normal(size=(6, n))
@@ -293,4 +321,8 @@ SET_ASIDE = (
     cohorts,
     choice,
     debt,
+    household,
+    climate,
+    coastline,
+    mismatch,
 )
