@@ -128,9 +128,28 @@ def _refine_split(
 ) -> Refined:
     (stage, of_noise, estimand), (nuisance, seed) = shared, task
     refined = estimand.refine(stage, nuisance, seed)
+    if stage.plan is not None and estimand.refitted and refined.basis:
+        new = _refit(stage.plan, estimand, refined.nuisance, seed, stage.n_jobs)
+        refined = Refined.of(refined.nuisance, new, refined.basis)
     if of_noise is None:
         return refined
     return refine_noise(of_noise, estimand.score, nuisance, refined, seed)
+
+
+def _refit(
+    plan: Plan, estimand: Estimand, nuisance: Nuisance, seed: int, n_jobs: int | None
+) -> dict[str, Floats]:
+    """Fit the nuisances that follow from the means again, on the corrected residuals.
+
+    Where both means erred, the first stage saw a slope and a varied dose that are not there. The
+    product of those two errors is a bias.
+    """
+    keys = dict(estimand.columns(plan.sample))
+    wanted = {name: keys.pop(name) for name in estimand.refitted}
+    plan = plan.given({key: nuisance[name] for name, key in keys.items()}, (*wanted.values(),))
+    split = Split(nuisance.folds, seed)
+    (fitted,), _ = crossfit(estimand.fold_fit, plan, [split], n_jobs=n_jobs, progress=False)
+    return {name: fitted[key] for name, key in wanted.items()}
 
 
 def _shift(

@@ -238,6 +238,7 @@ ESTIMANDS: dict[str, Dose] = {
         score=scores.within,
         divisor="treatment_variance",
         slope_by_stratum=True,
+        refitted=("slope",),
         stratum_weight=_equal,
         bias_scores=representers.line_by_stratum,
         cf_d_is_share_of="the balancing weight's variance",

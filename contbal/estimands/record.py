@@ -43,6 +43,8 @@ class Estimand(ABC):
         What is checked at each fit, in order.
     describing : tuple of str
         Further regressions that describe the population, and are fitted with the rest.
+    refitted : tuple of str
+        The nuisances that are fitted again once the second stage has corrected the others.
     bias_scores : callable
         Scores the moments that scale an omitted variable's bias.
     cf_d_is_share_of : str
@@ -62,6 +64,7 @@ class Estimand(ABC):
     checks: tuple[Check, ...]
     bias_scores: Callable[[Sample, Nuisance], BiasScores]
     describing: tuple[str, ...] = ()
+    refitted: tuple[str, ...] = ()
     cf_d_is_share_of: str = "the treatment's residual variance"
 
     @property

@@ -60,6 +60,12 @@ class Plan:
         object.__setattr__(self, "controls", controls)
         object.__setattr__(self, "dose_and_controls", controls.after(self.sample.treatment))
 
+    def given(self, supplied: Mapping[str, Floats], wanted: tuple[str, ...]) -> "Plan":
+        """Return a plan for other regressions, which shares the work done on the controls."""
+        plan = copy(self)
+        vars(plan).update(supplied=supplied, wanted=wanted)
+        return plan
+
 
 @dataclass(frozen=True, eq=False)
 class Predicted:

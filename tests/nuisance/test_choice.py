@@ -218,7 +218,7 @@ def test_a_missing_openmp_library_says_what_to_install(monkeypatch):
 
     monkeypatch.setattr(builtins, "__import__", without_openmp)
     with pytest.raises(cb.LearnerError, match="brew install libomp"):
-        MODEL.fit(repeats=1)
+        MODEL.fit(learner="lightgbm", repeats=1)
 
 
 @pytest.mark.parametrize("estimand", ["covariate", "covariate-robust", "general"])

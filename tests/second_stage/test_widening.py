@@ -44,7 +44,7 @@ def test_the_widening_is_that_of_the_hat_matrix_and_the_scores_derivative(name):
     pulls = gradient @ (hat - np.diag(hat.diagonal())) * noise
     expected = np.sqrt(1 + np.sum(pulls**2) / np.sum((a - b * a.sum() / b.sum()) ** 2))
 
-    stage, nuisance = Projector(sample, Dictionary((), (), ())), Nuisance(known, np.zeros(n, int))
+    stage, nuisance = Projector(sample, Dictionary((), ())), Nuisance(known, np.zeros(n, int))
     ours = widening(stage, scores.precision_weighted, nuisance, {name: Refit(basis, w, noise)})
     assert ours - 1 == pytest.approx(expected - 1, rel=0.01)
 
