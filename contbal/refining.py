@@ -11,9 +11,9 @@ from contbal._typing import Floats
 from contbal.estimands import Estimand
 from contbal.formula.sample import Sample
 from contbal.inference import Shift
-from contbal.learners.basis import Kernel
 from contbal.learners.dictionary import Dictionary, make_dictionary
 from contbal.learners.features import Features
+from contbal.learners.kernels import Kernel
 from contbal.nuisance.choice import AUTO
 from contbal.nuisance.crossfit import Split, crossfit
 from contbal.nuisance.fold_fit import Plan

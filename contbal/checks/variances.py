@@ -18,9 +18,8 @@ _MOST_LEVELS, _ROWS_PER_LEVEL = 10, 50
 _LARGEST_RATIO = 30.0
 # Oversized variances may inflate the denominator by this factor, or pull by so many SEs.
 _MOST_INFLATION, _MOST_PULL = 1.25, 0.75
-# In simulations, a second stage that cut the quiet rows' variances by more than this factor left
-# them too large still. That mattered where it had moved the estimate by so many SEs.
-_MOST_FALL, _MOST_MOVE = 3.0, 2.0
+# In simulations, a correction of the variances that moved the estimate by more SEs fell short.
+_MOST_MOVE = 2.5
 
 
 def undersized(fit: Evidence) -> list[Finding]:
@@ -58,13 +57,13 @@ def swamped(fit: Evidence) -> list[Finding]:
     if not fit.first_stage:
         return []
     splits = zip(fit.first_stage, fit.nuisances, strict=True)
-    fall, move = np.median([_reweighting(fit.sample, *split) for split in splits], axis=0)
-    if fall < _MOST_FALL or move < _MOST_MOVE * fit.estimate.se[0]:
+    move, se = np.median([_reweighting(fit.sample, *of) for of in splits]), fit.estimate.se[0]
+    if not move > _MOST_MOVE * se > 0:
         return []
     text = (
         f"For {fit.name!r}, the response is too hard to fit for the quietest rows to get their "
-        "full weight, so the interval may miss the target. Its first fit made their variances "
-        f"{fall:.2g} times too large, and some of that error is likely to remain. "
+        "full weight, so the interval may miss the target. Correcting their variances moved the "
+        f"estimate by {move / se:.1f} standard errors, and some of that error is likely to remain. "
         f"Use {fit.other_estimands}."
     )
     return [Finding(text, NoiseWarning)]
@@ -112,14 +111,12 @@ def _worst_ratio(sample: Sample, noise: Noise) -> tuple[float, float]:
     return max(found, key=lambda pair: pair[1], default=(1.0, 0.0))
 
 
-def _reweighting(sample: Sample, first: Nuisance, final: Nuisance) -> tuple[float, float]:
-    """Return how many times the heavy rows' variances fell, and how far that moved μ's slope."""
+def _reweighting(sample: Sample, first: Nuisance, final: Nuisance) -> float:
+    """Return how far μ's average slope differs between the first variances and the final ones."""
     v = sample.treatment - final["treatment_mean"]
     explained = final["response"] - final["outcome_mean"]
-    before, after = (sample.row_weights / of["variance"] for of in (first, final))
-    slopes = [(w * v) @ explained / ((w * v) @ v or 1.0) for w in (before, after)]
-    fall = np.average(np.log(first["variance"] / final["variance"]), weights=after)
-    return float(np.exp(fall)), float(np.ptp(slopes))
+    alphas = (sample.row_weights * v / of["variance"] for of in (first, final))
+    return float(np.ptp([alpha @ explained / (alpha @ v or 1.0) for alpha in alphas]))
 
 
 def _inflation(sample: Sample, score: Score, nuisance: Nuisance) -> tuple[float, float]:

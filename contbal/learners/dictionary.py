@@ -8,15 +8,17 @@ import numpy as np
 
 from contbal._typing import Floats, Ints
 from contbal.effects import Effects
-from contbal.learners.basis import Additive, Axis, Kernel, Learned, Regimes, blocks_of, look_up
+from contbal.learners.basis import Learned, Regimes, blocks_of, look_up
 from contbal.learners.borders import Term
 from contbal.learners.columns import Column
 from contbal.learners.features import Features
 from contbal.learners.importance import importance
 from contbal.learners.inputs import ROWS_PER_INPUT, Input, Targets, as_input, squared
+from contbal.learners.kernels import Kernel
 from contbal.learners.metric import first_metric, learn_metric
 from contbal.learners.pursuit import pursue
 from contbal.learners.regimes import find_terms, polished
+from contbal.learners.surfaces import Additive, Axis
 
 # Every pair of so many controls is tested. The time grows with the square of this.
 _MOST_TESTED = 200

@@ -11,8 +11,8 @@ import numpy as np
 from scipy.special import chdtri
 
 from contbal._typing import Floats, Ints
-from contbal.learners.basis import Axis
 from contbal.learners.inputs import standardized
+from contbal.learners.surfaces import Axis
 
 # So many cosines of each axis are tested. Any useless one passes with about this chance.
 _COSINES, _LEVEL = 3, 0.2

@@ -6,7 +6,8 @@ import numpy as np
 
 from contbal._typing import Floats, Ints
 from contbal.effects import Absorber
-from contbal.learners.basis import Axis, Basis, Modulated, Surface, frequencies
+from contbal.learners.basis import Basis
+from contbal.learners.surfaces import Axis, Modulated, Surface, frequencies
 
 # The best of N useless surfaces has a z-statistic near √(2 log N). A surface needs this much more.
 _CLEARANCE = 0.7

@@ -11,11 +11,12 @@ from contbal._parallel import run_here
 from contbal._typing import Floats, Ints
 from contbal.clusters import Clusters
 from contbal.effects import Absorber, Effects
-from contbal.learners.basis import Additive, Axis, Basis, Family, Learned, Surface
+from contbal.learners.basis import Basis, Family, Learned
 from contbal.learners.projection import cholesky, share_undone
 from contbal.learners.screening import Screen
+from contbal.learners.surfaces import Additive, Axis, Surface
 
-# The z-statistic that a learned family needs: it is one of three, and a surface is one of many.
+# The z-statistic that a learned family needs: it is one of four, and a surface is one of many.
 _LEARNED_BAR = 2.5
 # A family taken for a chance shift in the estimate brings just that error, so a shift needs more.
 _SHIFT_HANDICAP = 0.5

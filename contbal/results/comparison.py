@@ -1,6 +1,5 @@
 """The result of `wade(...).compare()`."""
 
-import os
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -20,6 +19,7 @@ from contbal.gps_model.fit import GPSFit
 from contbal.report.entries import EQUAL_WEIGHTS, About
 from contbal.results import frames
 from contbal.results.base import Results
+from contbal.results.coefficients import Coefficients
 from contbal.results.frames import ColumnNames
 from contbal.results.gps import GPSResults
 from contbal.results.specification import Specification
@@ -335,19 +335,7 @@ class Comparison(Mapping[str, Results]):
         table = relabel_rows(self.differences(alpha=alpha), labels)
         return plot_differences(table, relabel_sample(self._sample, labels), alpha, ax)
 
-    def save(self, path: "str | os.PathLike[str]") -> None:
-        """Write the comparison to a file that `contbal.load` reads. The file holds row-level data.
-
-        Parameters
-        ----------
-        path : str or path-like
-            An existing file is replaced only once the new one is whole.
-
-        Examples
-        --------
-        See `contbal.load`.
-        """
-        self.model._save(path, self._fit)
+    save = Coefficients.save
 
     @cached_property
     def _fits(self) -> dict[str, Results]:

@@ -80,8 +80,7 @@ class CrossFitResults(Results):
                 f"there is no repeat {repeat!r}. Choose from 0 to {len(self._fit.nuisances) - 1}."
             )
         nuisance = self._fit.nuisances[repeat]
-        columns = {**nuisance.predictions, "fold": nuisance.folds}
-        return pd.DataFrame(columns, self._source.index, copy=True)
+        return self._by_row(**nuisance.predictions, fold=nuisance.folds)
 
     def nuisance_fit(self) -> pd.DataFrame:
         """Return how well each nuisance predicts rows that it did not see, averaged over splits.

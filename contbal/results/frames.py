@@ -53,14 +53,11 @@ def populations(
     fits: Mapping[str, Estimated], values: Floats, names: Sequence[str]
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Return the description of the sample and of each fit's population, and the fits' shifts."""
-    described, index = (
-        population.describe(list(fits.values()), values),
-        [*names, *population.SUMMARY_ROWS],
-    )
+    described = population.describe(list(fits.values()), values)
+    index = [*names, *population.SUMMARY_ROWS]
     shifts = population.shifts(next(iter(fits.values())).sample, described, values)
-    return pd.DataFrame(described, index, ["sample", *fits]), pd.DataFrame(
-        shifts, index, list(fits)
-    )
+    table = pd.DataFrame(described, index, ["sample", *fits])
+    return table, pd.DataFrame(shifts, index, list(fits))
 
 
 def efficiency(rows: Mapping[str, list[float]]) -> pd.DataFrame:

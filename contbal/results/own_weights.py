@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from contbal._arguments import check_alpha
-from contbal._labels import Labels, relabel, relabel_rows, relabel_sample
+from contbal._labels import Labels, relabel_sample
 from contbal._typing import Bools
 from contbal.diagnostics.own_weights import Evaluation
 from contbal.formula import Sample
@@ -19,6 +19,7 @@ from contbal.results.coefficients import Coefficients
 from contbal.results.comparison import Comparison
 from contbal.results.frames import ColumnNames
 from contbal.results.specification import Specification
+from contbal.results.wade import WADEResults
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -211,28 +212,7 @@ class WeightsCheck(Coefficients):
         """
         return frames.dose_weights(self._sample, self.model._source, self._fit.alpha, by, data)
 
-    def plot_dose_weights(
-        self,
-        by: str | None = None,
-        *,
-        data: Any = None,
-        labels: Labels = None,
-        ax: "Axes | None" = None,
-    ) -> "Axes":
-        """Plot the weight on each dose, as `WADEResults.plot_dose_weights` does.
-
-        Examples
-        --------
-        >>> import contbal as cb
-        >>> data = cb.simulate.design("homoskedastic").draw(300)
-        >>> check = cb.wade("y ~ d | .", data).evaluate_weights(lambda d, x: d, repeats=1)
-        >>> ax = check.plot_dose_weights()
-        """
-        from contbal.report.plots.doses import plot_dose_weights
-
-        table = self.dose_weights(by, data=data)
-        table.index.names = [relabel(name, labels) for name in table.index.names]
-        return plot_dose_weights(table, relabel_sample(self._sample, labels), ax)
+    plot_dose_weights = WADEResults.plot_dose_weights
 
     def balance(self, columns: ColumnNames = None, *, data: Any = None) -> pd.DataFrame:
         """Return each control's association with the dose, as `WADEResults.balance` does.
@@ -246,27 +226,7 @@ class WeightsCheck(Coefficients):
         """
         return frames.balance(self._sample, self.model._source, self._fit.alpha, columns, data)
 
-    def plot_balance(
-        self,
-        columns: ColumnNames = None,
-        *,
-        data: Any = None,
-        labels: Labels = None,
-        ax: "Axes | None" = None,
-    ) -> "Axes":
-        """Draw a love plot of the correlations, as `WADEResults.plot_balance` does.
-
-        Examples
-        --------
-        >>> import contbal as cb
-        >>> data = cb.simulate.design("homoskedastic").draw(300)
-        >>> check = cb.wade("y ~ d | .", data).evaluate_weights(lambda d, x: d, repeats=1)
-        >>> ax = check.plot_balance()
-        """
-        from contbal.report.plots.dots import plot_balance
-
-        table = relabel_rows(self.balance(columns, data=data), labels)
-        return plot_balance(table, relabel_sample(self._sample, labels), ax)
+    plot_balance = WADEResults.plot_balance
 
     def summary(self, *, alpha: float = 0.05, labels: Labels = None) -> "Summary":
         """Return the checks, the estimates and the variance bounds as one table.

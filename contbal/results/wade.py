@@ -69,7 +69,7 @@ class WADEResults(CrossFitResults):
         )
 
     def plot_dose_weights(
-        self,
+        self: Any,
         by: str | None = None,
         *,
         data: Any = None,
@@ -128,7 +128,7 @@ class WADEResults(CrossFitResults):
         )
 
     def plot_balance(
-        self,
+        self: Any,
         columns: ColumnNames = None,
         *,
         data: Any = None,

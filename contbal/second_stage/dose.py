@@ -8,8 +8,9 @@ import numpy as np
 
 from contbal._typing import Floats
 from contbal.formula.sample import Sample
-from contbal.learners.basis import Axis, Basis, Terms
+from contbal.learners.basis import Basis, Terms
 from contbal.learners.selection import Residuals
+from contbal.learners.surfaces import Axis
 from contbal.nuisance.values import Nuisance
 from contbal.second_stage.projector import Projector, Refined, coefficient_of, gain_of, undone_share
 from contbal.weighted import effective_size

@@ -10,7 +10,7 @@ import numpy as np
 
 from contbal._typing import Floats
 from contbal.formula.sample import Sample
-from contbal.learners.basis import Kernel
+from contbal.learners.kernels import Kernel
 from contbal.nuisance.values import Arms, Nuisance, arm_column
 from contbal.second_stage.arms import arm_residuals
 from contbal.second_stage.dose import dose_residuals

@@ -15,10 +15,11 @@ import numpy as np
 
 from contbal._typing import Floats
 from contbal.formula.sample import Sample
-from contbal.learners.basis import Axis, Field
 from contbal.learners.dictionary import Dictionary, make_dictionary
 from contbal.learners.features import Features
+from contbal.learners.kernels import Field
 from contbal.learners.selection import Residuals
+from contbal.learners.surfaces import Axis
 from contbal.learners.terms import slope_problem
 from contbal.nuisance.values import Nuisance
 from contbal.scores import Score

@@ -8,11 +8,12 @@ import numpy as np
 
 from contbal._typing import Floats, Ints
 from contbal.formula.sample import Sample
-from contbal.learners.basis import Axis, Basis, Constant
+from contbal.learners.basis import Basis, Constant
 from contbal.learners.dictionary import Dictionary
 from contbal.learners.least_squares import LeastSquares
 from contbal.learners.projection import Projection, project, share_undone
 from contbal.learners.selection import Residuals, search_rows, select_basis
+from contbal.learners.surfaces import Axis
 from contbal.nuisance.fold_fit import Plan
 from contbal.nuisance.values import Nuisance
 

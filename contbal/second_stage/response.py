@@ -5,8 +5,10 @@ from typing import cast
 import numpy as np
 
 from contbal._typing import Floats
-from contbal.learners.basis import Axis, Basis, Field, Sloped, Surface, Terms
+from contbal.learners.basis import Basis, Sloped, Terms
+from contbal.learners.kernels import Field
 from contbal.learners.selection import Residuals
+from contbal.learners.surfaces import Axis, Surface
 from contbal.learners.terms import Curve, Linear, slope_problem
 from contbal.nuisance.fold_fit import Plan
 from contbal.nuisance.values import Nuisance

@@ -135,7 +135,7 @@ def setting_draw(name, n, setting, number):
 def settings(draws):
     for title, names in ("Development", DEVELOPMENT), ("Set aside", SET_ASIDE):
         cells = [(name, 2000, of) for of in SETTINGS for name in names if name != "ranking"]
-        rows = studies.run(setting_draw, cells, draws or 4)
+        rows = studies.run(setting_draw, cells, draws or 3)
         means = rows.groupby(["setting", "design"], sort=False).mean().abs()
         groups = means.groupby("setting", sort=False)
         table = groups.bias.agg(["median", "max", lambda bias: bias.idxmax()[1]])

@@ -77,7 +77,7 @@ def hard_means(draws):
         ("Development", noises.HARD_MEANS),
         ("Set aside", noises.HARD_MEANS_SET_ASIDE),
     ):
-        table = measure(names, [2000], draws or 20, ["covariate-robust", "general"])
+        table = measure(names, [2000], draws or 12, ["covariate-robust", "general"])
         studies.show(title, table)
         quiet = np.average(table["covers, unwarned"].fillna(0), weights=1 - table.warned)
         print(table[["covers", "warned"]].mean().round(2).to_dict(), f"unwarned: {quiet:.2f}")

@@ -153,3 +153,13 @@ def test_one_folds_uneven_weights_are_flattened_to_the_others_at_the_same_mean()
     np.testing.assert_array_equal(after[~last], variance[~last])
     np.testing.assert_allclose(np.diff(np.log(after[last])), 1.5 * np.diff(z[last]))
     assert np.mean(1 / after[last]) == pytest.approx(np.mean(1 / variance[last]))
+
+
+def test_quiet_rows_that_a_hard_response_drowns_draw_a_warning():
+    """The same noise under plain means draws none."""
+    plain, hard = noises.DESIGNS["smooth ratio 100"], noises.HARD_MEANS["smooth ratio 100, bent"]
+    options = {"repeats": 1, "progress": False}
+    assert not cb.wade("y ~ d | .", drawn(plain, 2000)).fit("general", **options).notes
+    with pytest.warns(cb.NoiseWarning, match="too hard to fit"):
+        fit = cb.wade("y ~ d | .", drawn(hard, 2000)).fit("general", **options)
+    assert fit.params.item() > hard.target

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from contbal.learners.basis import Additive, Axis
 from contbal.learners.importance import importance
+from contbal.learners.surfaces import Additive, Axis
 
 N = 3000
 

@@ -8,9 +8,11 @@ from hypothesis import strategies as st
 from scipy.linalg import fractional_matrix_power
 
 from contbal.clusters import Clusters
-from contbal.learners.basis import Axis, Constant, Field, Surface, evaluate
+from contbal.learners.basis import Constant, evaluate
+from contbal.learners.kernels import Field
 from contbal.learners.metric import learn_metric, matern
 from contbal.learners.projection import project
+from contbal.learners.surfaces import Axis, Surface
 
 N = 300
 

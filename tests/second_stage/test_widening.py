@@ -5,8 +5,9 @@ import pytest
 
 import contbal as cb
 from contbal import scores
-from contbal.learners.basis import Axis, Constant, Surface, evaluate
+from contbal.learners.basis import Constant, evaluate
 from contbal.learners.dictionary import Dictionary
+from contbal.learners.surfaces import Axis, Surface
 from contbal.nuisance.values import Nuisance
 from contbal.second_stage.projector import Projector
 from contbal.second_stage.widening import Refit, widening
