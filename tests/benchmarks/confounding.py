@@ -138,7 +138,7 @@ def settings(draws):
         rows = studies.run(setting_draw, cells, draws or 3)
         means = rows.groupby(["setting", "design"], sort=False).mean().abs()
         groups = means.groupby("setting", sort=False)
-        table = groups.bias.agg(["median", "max", lambda bias: bias.idxmax()[1]])
+        table = groups.bias.agg(median="median", worst="max", design=lambda of: of.idxmax()[1])
         studies.show(title, table.assign(**{"se/oracle": groups["se/oracle"].median()}))
 
 
