@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, fields, is_dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -156,20 +156,19 @@ def predict(
 ) -> Iterator[Predictions]:
     """Fit each regression that estimands of one family share once, and then their second stages."""
     sample, seeds = plan.sample, [split.seed for split in splits]
-    projects = refining.has_room(sample) and (check or any(_is_default(plan, e) for e in estimands))
-    make = None
-    if projects:
+    by_default = [_is_default(plan, estimand) for estimand in estimands]
+    plan, stage = plan.changed(staged=all(by_default)), None
+    if projects := refining.has_room(sample) and (check or any(by_default)):
         plan.controls.prepare(n_jobs)
-        make = partial(refining.dictionary_of, sample, plan.controls, seeds[0])
-    shared, dictionary = crossfit(
-        estimands[0].fold_fit, plan, splits, alongside=make, n_jobs=n_jobs, progress=progress
-    )
-    stage = None if dictionary is None else SecondStage(sample, dictionary, n_jobs, plan)
-    for estimand in estimands:
+    shared = crossfit(estimands[0].fold_fit, plan, splits, n_jobs=n_jobs, progress=progress)
+    if projects:
+        dictionary = refining.dictionary_of(sample, plan.controls, seeds[0], n_jobs)
+        stage = SecondStage(sample, dictionary, n_jobs, plan)
+    for estimand, is_default in zip(estimands, by_default, strict=True):
         first = tuple(select(split, estimand.columns(sample)) for split in shared)
         describing = [name for name in estimand.describing if name in plan.wanted]
         described = {name: np.mean([s[name] for s in shared], axis=0) for name in describing}
-        if stage is None or not _is_default(plan, estimand):
+        if stage is None or not is_default:
             left = misfit = None
             if check:
                 if stage is not None:

@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
+from typing import cast
 
 import numpy as np
 
@@ -15,7 +17,7 @@ from contbal.learners.dictionary import Dictionary, make_dictionary
 from contbal.learners.features import Features
 from contbal.learners.kernels import Kernel
 from contbal.nuisance.choice import AUTO
-from contbal.nuisance.crossfit import Split, crossfit
+from contbal.nuisance.crossfit import Split, crossfit, select
 from contbal.nuisance.fold_fit import Plan
 from contbal.nuisance.values import Nuisance, nuisance_of
 from contbal.second_stage.neighbours import STEP, Neighbours
@@ -33,12 +35,12 @@ def has_room(sample: Sample) -> bool:
     return bool(sample.control_names) and sample.n >= _FEWEST_ROWS_TO_PROJECT
 
 
-def dictionary_of(sample: Sample, controls: Features, seed: int) -> Dictionary:
+def dictionary_of(sample: Sample, controls: Features, seed: int, n_jobs: int | None) -> Dictionary:
     """Learn the second stage's functions from the data alone, so that all fits can share them."""
     doses = sample.treatment[None]
     if len(sample.arms) > 2:
         doses = 1.0 * (doses == np.arange(len(sample.arms))[:, None])
-    return make_dictionary(controls, doses, sample.outcome, sample.effects, seed)
+    return make_dictionary(controls, doses, sample.outcome, sample.effects, seed, n_jobs=n_jobs)
 
 
 def refine(
@@ -48,11 +50,10 @@ def refine(
     tasks, of_noise = list(zip(nuisances, seeds, strict=False)), None
     if stage.plan is not None and "response" in nuisances[0]:
         controls = stage.plan.controls
-        with one_blas_thread():
-            learned = controls.once(
-                ("noise dictionary", estimand.regressions["variance"], seeds[0]),
-                lambda: noise_dictionary(stage.sample, controls, *tasks[0]),
-            )
+        learned = controls.once(
+            ("noise dictionary", estimand.regressions["variance"], seeds[0]),
+            lambda: noise_dictionary(stage.sample, controls, *tasks[0], stage.n_jobs),
+        )
         of_noise = replace(stage, dictionary=learned)
     refined = list(run_here(_refine_split, (stage, of_noise, estimand), tasks, n_jobs=stage.n_jobs))
     functions = int(np.median([split.functions for split in refined]))
@@ -71,10 +72,8 @@ def confounding_left(sample: Sample, estimand: Estimand, nuisance: Nuisance, see
     if not has_room(sample):
         return _shift(sample, estimand, [nuisance], [nuisance])
     doses, outcome = estimand.residuals(sample, nuisance)
-    with one_blas_thread():
-        dictionary = make_dictionary(
-            Features(sample.controls), doses, outcome, sample.effects, seed + 1
-        )
+    controls = Features(sample.controls)
+    dictionary = make_dictionary(controls, doses, outcome, sample.effects, seed + 1)
     return refine(SecondStage(sample, dictionary, None), estimand, [nuisance], [seed + 1])[1]
 
 
@@ -103,13 +102,13 @@ def response_misfit(
         return None
     # Arms' means are fitted by precision only when their variances are wanted too.
     wanted = (*responses, *(name for name in columns if name.startswith("variance[")))
-    default = replace(plan, methods=dict.fromkeys(plan.methods, AUTO), wanted=wanted, supplied={})
-    (better,), _ = plan.controls.once(
+    default = plan.changed(methods=dict.fromkeys(plan.methods, AUTO), wanted=wanted, supplied={})
+    (better,) = plan.controls.once(
         ("default response", split.seed),
         lambda: crossfit(estimand.fold_fit, default, [split], n_jobs=n_jobs, progress=False),
     )
-    swapped = {**nuisance.predictions, **{name: better[name] for name in responses}}
-    return _shift(plan.sample, estimand, [nuisance], [replace(nuisance, predictions=swapped)])
+    swapped = nuisance.replacing({name: better[name] for name in responses})
+    return _shift(plan.sample, estimand, [nuisance], [swapped])
 
 
 def _among_neighbours(shared: tuple[Sample, Estimand, Nuisance], metric: Kernel) -> Shift:
@@ -129,27 +128,27 @@ def _refine_split(
     (stage, of_noise, estimand), (nuisance, seed) = shared, task
     refined = estimand.refine(stage, nuisance, seed)
     if stage.plan is not None and estimand.refitted and refined.basis:
-        new = _refit(stage.plan, estimand, refined.nuisance, seed, stage.n_jobs)
-        refined = Refined.of(refined.nuisance, new, refined.basis)
+        # Where both means erred, the first stage saw a slope and a varied dose that are not there.
+        # The product of those two errors is a bias.
+        again = _refit(stage, estimand, seed, refined.nuisance, estimand.refitted)
+        refined = Refined(again, refined.basis)
     if of_noise is None:
         return refined
-    return refine_noise(of_noise, estimand.score, nuisance, refined, seed)
+    refit = partial(_refit, stage, estimand, seed, names=["variance"])
+    return refine_noise(of_noise, estimand.score, refit, nuisance, refined, seed)
 
 
 def _refit(
-    plan: Plan, estimand: Estimand, nuisance: Nuisance, seed: int, n_jobs: int | None
-) -> dict[str, Floats]:
-    """Fit the nuisances that follow from the means again, on the corrected residuals.
-
-    Where both means erred, the first stage saw a slope and a varied dose that are not there. The
-    product of those two errors is a bias.
-    """
-    keys = dict(estimand.columns(plan.sample))
-    wanted = {name: keys.pop(name) for name in estimand.refitted}
-    plan = plan.given({key: nuisance[name] for name, key in keys.items()}, (*wanted.values(),))
-    split = Split(nuisance.folds, seed)
-    (fitted,), _ = crossfit(estimand.fold_fit, plan, [split], n_jobs=n_jobs, progress=False)
-    return {name: fitted[key] for name, key in wanted.items()}
+    stage: SecondStage, estimand: Estimand, seed: int, nuisance: Nuisance, names: Sequence[str]
+) -> Nuisance:
+    """Cross-fit some of the nuisances again, taking the others' corrected predictions as given."""
+    keys = dict(estimand.columns(stage.sample))
+    wanted = {name: keys.pop(name) for name in names}
+    given = {key: nuisance[name] for name, key in keys.items()}
+    plan = cast(Plan, stage.plan).changed(supplied=given, wanted=(*wanted.values(),))
+    splits = [Split(nuisance.folds, seed)]
+    (fitted,) = crossfit(estimand.fold_fit, plan, splits, n_jobs=stage.n_jobs, progress=False)
+    return nuisance.updated(select(fitted, wanted))
 
 
 def _shift(

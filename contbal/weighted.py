@@ -51,3 +51,8 @@ def _mean(column: Floats, weights: Floats) -> float:
     if not seen.all():
         column, weights = column[seen], weights[seen]
     return float(weights @ column / weights.sum()) if weights.sum() > 0 else np.nan
+
+
+def coefficient_of(values: Floats, on: Floats, weights: Floats) -> float:
+    """Return the slope of a regression through the origin."""
+    return float((weights * on) @ values / ((weights * on) @ on or 1.0))

@@ -12,14 +12,16 @@ from contbal.exceptions import NoiseWarning, OverlapWarning
 from contbal.formula.sample import Sample
 from contbal.nuisance.values import Nuisance
 from contbal.scores import Score
+from contbal.weighted import coefficient_of
 
 _MOST_LEVELS, _ROWS_PER_LEVEL = 10, 50
 # Ratios are cut off here. That only lowers their mean, and makes its standard error usable.
 _LARGEST_RATIO = 30.0
 # Oversized variances may inflate the denominator by this factor, or pull by so many SEs.
 _MOST_INFLATION, _MOST_PULL = 1.25, 0.75
-# In simulations, a correction of the variances that moved the estimate by more SEs fell short.
-_MOST_MOVE = 2.5
+# A correction of the variances is in doubt if it lowers them by this factor, and moves the
+# estimate by so many SEs.
+_MOST_FALL, _MOST_MOVE = 2.0, 1.0
 
 
 def undersized(fit: Evidence) -> list[Finding]:
@@ -57,13 +59,13 @@ def swamped(fit: Evidence) -> list[Finding]:
     if not fit.first_stage:
         return []
     splits = zip(fit.first_stage, fit.nuisances, strict=True)
-    move, se = np.median([_reweighting(fit.sample, *of) for of in splits]), fit.estimate.se[0]
-    if not move > _MOST_MOVE * se > 0:
+    fall, move = np.median([_reweighting(fit.sample, *of) for of in splits], axis=0)
+    if fall < _MOST_FALL or not move > _MOST_MOVE * (se := fit.estimate.se[0]) > 0:
         return []
     text = (
         f"For {fit.name!r}, the response is too hard to fit for the quietest rows to get their "
         "full weight, so the interval may miss the target. Correcting their variances moved the "
-        f"estimate by {move / se:.1f} standard errors, and some of that error is likely to remain. "
+        f"estimate by {move / se:.1f} standard errors, and some of that error may remain. "
         f"Use {fit.other_estimands}."
     )
     return [Finding(text, NoiseWarning)]
@@ -111,12 +113,13 @@ def _worst_ratio(sample: Sample, noise: Noise) -> tuple[float, float]:
     return max(found, key=lambda pair: pair[1], default=(1.0, 0.0))
 
 
-def _reweighting(sample: Sample, first: Nuisance, final: Nuisance) -> float:
-    """Return how far μ's average slope differs between the first variances and the final ones."""
+def _reweighting(sample: Sample, first: Nuisance, final: Nuisance) -> tuple[float, float]:
+    """Return by what factor the quiet rows' variances fell, and how far that moved μ's slope."""
     v = sample.treatment - final["treatment_mean"]
     explained = final["response"] - final["outcome_mean"]
-    alphas = (sample.row_weights * v / of["variance"] for of in (first, final))
-    return float(np.ptp([alpha @ explained / (alpha @ v or 1.0) for alpha in alphas]))
+    before, after = (sample.row_weights / of["variance"] for of in (first, final))
+    fall = np.exp(np.average(np.log(first["variance"] / final["variance"]), weights=after))
+    return fall, abs(coefficient_of(explained, v, after) - coefficient_of(explained, v, before))
 
 
 def _inflation(sample: Sample, score: Score, nuisance: Nuisance) -> tuple[float, float]:

@@ -5,7 +5,6 @@ dose's density over its density given X. It is right if either μ or w is.
 """
 
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
@@ -94,13 +93,7 @@ def predict(
         mass=support.mass,
         donors=order[np.searchsorted(sample.treatment, knots, sorter=order)],
     )
-    learn = partial(
-        refining.dictionary_of, replace(sample, treatment=scaled), plan.controls, splits[0].seed
-    )
-    alongside = learn if refining.has_room(sample) else None
-    fitted, dictionary = crossfit(
-        CurveRegressions, plan, splits, alongside=alongside, n_jobs=n_jobs, progress=progress
-    )
+    fitted = crossfit(CurveRegressions, plan, splits, n_jobs=n_jobs, progress=progress)
     means = {name: sum(split[name] for split in fitted) / len(fitted) for name in plan.wanted}
     first = Predicted(
         knots,
@@ -109,8 +102,10 @@ def predict(
         np.asarray(means["treatment_variance"]),
         np.asarray(means.get("mass_chances", np.zeros((sample.n, 0)))),
     )
-    if dictionary is None:
+    if not refining.has_room(sample):
         return first, None
+    of_scaled = replace(sample, treatment=scaled)
+    dictionary = refining.dictionary_of(of_scaled, plan.controls, splits[0].seed, n_jobs)
     # The rows at a mass point have no residuals in this fit, but are corrected by it.
     counts = support.mass < 0
     residuals = counts * (sample.outcome - first.at_own(sample.treatment))

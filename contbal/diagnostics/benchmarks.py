@@ -97,8 +97,7 @@ class Refits:
         fitted: list[Nuisance] = []
         for (estimand, sample), batch in zip(self._problems, batches, strict=False):
             wanted = tuple(estimand.columns(sample).values())
-            floor, staged = settings.variance_floor, self.fit.second_stage is not None
-            plan = Plan(_keeping(sample, kept), self._methods, wanted, {}, floor, staged=staged)
+            plan = Plan(_keeping(sample, kept), self._methods, wanted, {}, settings.variance_floor)
             (predicted,) = fitting.predict(
                 plan, [estimand], batch, check=False, n_jobs=self.n_jobs, progress=self.progress
             )

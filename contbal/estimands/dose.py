@@ -18,6 +18,7 @@ from contbal.representers import Moments
 from contbal.scores import Score
 from contbal.second_stage.projector import Refined
 from contbal.second_stage.stage import Stage
+from contbal.weighted import coefficient_of
 
 Family = TypeVar("Family", bound="Dose")
 
@@ -100,11 +101,11 @@ class Dose(Estimand):
             squares = (sample.outcome - nuisance["response"]) ** 2
             judged["variance"] = squares, nuisance["variance"], weights
         elif "variance" in nuisance:
-            slope = (of_means * v) @ u / ((of_means * v) @ v)
+            slope = coefficient_of(u, v, of_means)
             judged["variance"] = (u - slope * v) ** 2, nuisance["variance"], weights * v**2
         if "slope" in nuisance:
             judged["treatment_variance"] = v**2, nuisance["treatment_variance"], weights
-            overall = (weights * v) @ u / ((weights * v) @ v)
+            overall = coefficient_of(u, v, weights)
             judged["slope"] = u - overall * v, (nuisance["slope"] - overall) * v, weights
         return judged
 

@@ -1,16 +1,17 @@
 """All that the second stage may choose from, made once for a sample."""
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
+from contbal._parallel import one_blas_thread, run_here
 from contbal._typing import Floats, Ints
 from contbal.effects import Effects
 from contbal.learners.basis import Learned, Regimes, blocks_of, look_up
 from contbal.learners.borders import Term
-from contbal.learners.columns import Column
 from contbal.learners.features import Features
 from contbal.learners.importance import importance
 from contbal.learners.inputs import ROWS_PER_INPUT, Input, Targets, as_input, squared
@@ -44,8 +45,8 @@ _OVERFIT_BY_AXIS, _OVERFIT_BY_KERNEL, _OVERFIT_BY_TERM = 2.0, 3.0, 4.0
 class Dictionary:
     """The axes that surfaces are made on, and the families that were learned from the targets."""
 
-    axes: tuple[Axis, ...]
-    learned: tuple[Learned, ...]
+    axes: Sequence[Axis]
+    learned: Sequence[Learned]
 
     @property
     def kernels(self) -> list[Kernel]:
@@ -61,6 +62,7 @@ def make_dictionary(
     seed: int,
     *,
     detrend: bool = True,
+    n_jobs: int | None = 1,
 ) -> Dictionary:
     """Find the controls that matter, and learn metrics and regimes on them.
 
@@ -68,40 +70,41 @@ def make_dictionary(
     changes nothing here. With `detrend` the linear part is set aside, since it would swamp the
     metric.
     """
-    rng, n = np.random.default_rng([seed, 1]), controls.n
+    rng = np.random.default_rng([seed, 1])
 
     def subsample(count: int, read: Callable[[Ints], Floats]) -> Targets:
-        rows = rng.choice(n, min(count, n), replace=False)
+        rows = rng.choice(controls.n, min(count, controls.n), replace=False)
         within: Callable[[Floats], Floats] = np.asarray
         if effects:
-            rows = rng.permutation(effects.subsample(np.arange(n), len(rows), rng))
+            rows = rng.permutation(effects.subsample(np.arange(controls.n), len(rows), rng))
             within = effects.among(rows).absorber(None)
         return Targets.of(rows, read(rows), doses, outcome, within, detrend)
 
-    targets = subsample(min(_MOST_ROWS, max(_MOST_CELLS // controls.p, 1000)), controls.z)
-    tested = np.sort(np.argsort(-targets.relevance, kind="stable")[:_MOST_TESTED])
-    columns = [controls.columns[j] for j in tested]
-    singles = [Axis(column.bins, len(column.shares)) for column in columns]
-    pairs, bends = importance(singles, targets.rows, targets.values)
+    with one_blas_thread():
+        targets = subsample(min(_MOST_ROWS, max(_MOST_CELLS // controls.p, 1000)), controls.z)
+        tested = np.sort(np.argsort(-targets.relevance, kind="stable")[:_MOST_TESTED])
+        columns = [controls.columns[j] for j in tested]
+        singles = [Axis(column.bins, len(column.shares)) for column in columns]
+        pairs, bends = importance(singles, targets.rows, targets.values)
     chosen = _most_important(bends, targets.relevance[tested], len(targets.rows))
     plain = {j: as_input(columns[j]) for j in chosen}
     squares = {j: squared(of) for j, of in plain.items() if len(of[1]) > 2}
-    inputs, axes = [*plain.values()], _control_axes(columns, set(chosen))
-    kernels: list[Kernel] = []
-    for extra in [{}, squares] if squares else [{}]:
-        of_inputs = bends[[*plain, *extra]]
-        directions, kernel = _learn_kernel(
-            [*inputs, *extra.values()], of_inputs, targets, controls.p / len(plain), not extra, rng
-        )
-        axes, kernels = [*axes, *directions], [*kernels, kernel]
-    few = slice(_ROWS_TO_LEARN)
-    terms = find_terms(look_up(inputs, targets.rows[few]), targets.values[:, few])
-    if terms and n > 2 * _ROWS_TO_LEARN:
-        count = int(_ROWS_TO_POLISH_PER_ROOT_ROW * np.sqrt(n))
-        more = subsample(count, lambda rows: look_up(inputs, rows).astype(float))
-        terms = polished(terms, look_up(inputs, more.rows), more.values)
-    learned: tuple[Learned, ...] = (*kernels, *_regimes(inputs, terms), *_additive(singles, pairs))
-    return Dictionary((*axes, *_border_axes(inputs, terms)), learned)
+    inputs, per_input = [*plain.values()], controls.p / len(plain)
+
+    def learn_kernel(extra: dict[int, Input]) -> Dictionary:
+        own = np.random.default_rng([seed, 4, len(extra)])
+        both, of_both = [*inputs, *extra.values()], bends[[*plain, *extra]]
+        return _learn_kernel(both, of_both, targets, per_input, not extra, own)
+
+    searches = [partial(learn_kernel, extra) for extra in ([{}, squares] if squares else [{}])]
+    # The longest goes first, so that the threads end together.
+    searches.insert(0, partial(_learn_regimes, inputs, targets, subsample))
+    regimes, *kernels = run_here(lambda _, search: search(), None, searches, n_jobs=n_jobs)
+    given = Dictionary(_control_axes(singles, set(chosen)), _additive(singles, pairs))
+    return Dictionary(
+        tuple(axis for part in (given, *kernels, regimes) for axis in part.axes),
+        tuple(family for part in (*kernels, regimes, given) for family in part.learned),
+    )
 
 
 def _most_important(bends: Floats, relevance: Floats, n: int) -> list[int]:
@@ -118,7 +121,7 @@ def _learn_kernel(
     controls_per_input: float,
     sharpen: bool,
     rng: np.random.Generator,
-) -> tuple[list[Axis], Kernel]:
+) -> Dictionary:
     """Return a metric's leading directions as axes, and a kernel in that metric."""
     seen, few, n = look_up(inputs, targets.rows), slice(_ROWS_TO_LEARN), len(inputs[0][0])
     start = first_metric(seen[:, few], targets.trends[:, few], bends)
@@ -137,7 +140,8 @@ def _learn_kernel(
     fitted = (picked + len(inputs) / 4) * len(targets.rows[few]) / n
     axes = [Axis.of_values(of, _OVERFIT_BY_AXIS * fitted) for of in points[: len(directions)]]
     count = min(int(3 * np.sqrt(n)), _MOST_CENTRES)
-    return axes, Kernel.covering(points[len(axes) :], count, _OVERFIT_BY_KERNEL * fitted, rng)
+    kernel = Kernel.covering(points[len(axes) :], count, _OVERFIT_BY_KERNEL * fitted, rng)
+    return Dictionary(axes, [kernel])
 
 
 def _additive(axes: list[Axis], pairs: Floats) -> list[Additive]:
@@ -148,13 +152,22 @@ def _additive(axes: list[Axis], pairs: Floats) -> list[Additive]:
     return [Additive.of(axes, found)] if len(found) > 2 else []
 
 
-def _regimes(inputs: list[Input], terms: list[Term]) -> list[Regimes]:
-    if not terms:
-        return []
+def _learn_regimes(
+    inputs: list[Input], targets: Targets, subsample: Callable[..., Targets]
+) -> Dictionary:
+    """Return the regimes as a family, and the sides of their borders as axes."""
+    few, n = slice(_ROWS_TO_LEARN), len(inputs[0][0])
+    if not (terms := find_terms(look_up(inputs, targets.rows[few]), targets.values[:, few])):
+        return Dictionary([], [])
+    if n > 2 * _ROWS_TO_LEARN:
+        count = int(_ROWS_TO_POLISH_PER_ROOT_ROW * np.sqrt(n))
+        more = subsample(count, lambda rows: look_up(inputs, rows).astype(float))
+        terms = polished(terms, look_up(inputs, more.rows), more.values)
     # The terms were found beside a linear fit, and need it to describe the targets.
     used = {j for term in terms for border, _ in term.region for j in border.inputs}
     slopes = [Term((), j) for j in sorted(used | {t.slope for t in terms if t.slope is not None})]
-    return [Regimes(inputs, [*terms, *slopes], _OVERFIT_BY_TERM * len(terms))]
+    regimes = Regimes(inputs, [*terms, *slopes], _OVERFIT_BY_TERM * len(terms))
+    return Dictionary(_border_axes(inputs, terms), [regimes])
 
 
 def _border_axes(inputs: list[Input], terms: list[Term]) -> list[Axis]:
@@ -169,19 +182,19 @@ def _border_axes(inputs: list[Input], terms: list[Term]) -> list[Axis]:
     return axes
 
 
-def _control_axes(columns: list[Column], chosen: set[int]) -> list[Axis]:
+def _control_axes(singles: list[Axis], chosen: set[int]) -> list[Axis]:
     """Return an axis for each control; a run of exclusive dummies is one category.
 
     Only the `chosen` ones may pair.
     """
     groups: list[tuple[Axis, list[int]]] = []
     in_category = False
-    for j, column in enumerate(columns):
-        if len(column.shares) != 2:
-            groups.append((Axis(column.bins, len(column.shares)), [j]))
+    for j, axis in enumerate(singles):
+        if axis.levels != 2:
+            groups.append((axis, [j]))
             in_category = False
             continue
-        on = column.bins == column.shares.argmin()
+        on = axis.bins == np.bincount(axis.bins).argmin()
         if in_category and not (codes := groups[-1][0].bins)[on].any():
             groups[-1][1].append(j)
             codes[on] = len(groups[-1][1])

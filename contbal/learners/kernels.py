@@ -1,10 +1,10 @@
 """Matérn functions in a learned metric, free or under the prior of a Gaussian process."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
+from contbal._parallel import cached_property
 from contbal._typing import Floats, Ints
 from contbal.learners.metric import matern
 

@@ -2,9 +2,9 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Literal
 
+from contbal._parallel import cached_property
 from contbal._typing import Floats
 from contbal.effects import Absorber
 from contbal.learners.features import FoldFeatures, Rows

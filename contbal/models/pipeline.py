@@ -62,15 +62,8 @@ def prepare(
         wanted += ["treatment_mean", "outcome_mean"]
     if "variance" not in own:
         wanted += [key for record in records for key in record.describing]
-    plan = Plan(
-        sample,
-        methods | {"description": AUTO},
-        tuple(dict.fromkeys(wanted)),
-        given,
-        floor,
-        on_floor,
-        staged=by_default,
-    )
+    methods |= {"description": AUTO}
+    plan = Plan(sample, methods, tuple(dict.fromkeys(wanted)), given, floor, on_floor)
     predictions = fitting.predict(
         plan, records, splits, n_jobs=options.n_jobs, progress=options.progress
     )

@@ -1,13 +1,14 @@
 """The nuisance regressions for a treatment with several arms."""
 
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 from itertools import combinations
 from typing import Any
 
 import numpy as np
 from scipy.special import logit, softmax
 
+from contbal._parallel import cached_property
 from contbal._typing import Floats
 from contbal.exceptions import EstimationError
 from contbal.learners.features import Features, FoldFeatures

@@ -1,8 +1,8 @@
 """Run every fold of every split, and gather the out-of-fold predictions."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
@@ -11,8 +11,6 @@ from contbal._typing import Floats, Ints
 from contbal.nuisance.fold_fit import FoldFit, Plan, Predicted
 from contbal.nuisance.folds import Fold
 from contbal.nuisance.values import Nuisance
-
-Value = TypeVar("Value")
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,30 +26,21 @@ def crossfit(
     plan: Plan,
     splits: Sequence[Split],
     *,
-    alongside: Callable[[], Value] | None = None,
     n_jobs: int | None = None,
     progress: bool | None = None,
-) -> tuple[list[Nuisance], Value | None]:
-    """Return each split's predictions, by the name of the regression.
-
-    `alongside` is one more task to run among the folds, whose value is returned second.
-    """
+) -> list[Nuisance]:
+    """Return each split's predictions, by the name of the regression."""
     folds = [
         [Fold(split.labels, k, split.seed + k) for k in range(int(split.labels.max()) + 1)]
         for split in splits
     ]
-    tasks: list[Fold | None] = [fold for of_split in folds for fold in of_split]
-    if alongside is not None:
-        # Second, so that the first fold has prepared the controls by the time that it needs them.
-        tasks.insert(1, None)
+    tasks = [fold for of_split in folds for fold in of_split]
     options: dict[str, Any] = {"n_jobs": n_jobs, "progress": progress, "label": "Fitting folds"}
-    values = list(run_tasks(_fit_fold, (regressions, plan, alongside), tasks, **options))
-    further = None if alongside is None else values.pop(1)
-    fitted = iter(values)
+    fitted = iter(list(run_tasks(_fit_fold, (regressions, plan), tasks, **options)))
     return [
         regressions.completed(plan, _gather(split.labels, [next(fitted) for _ in of_split]))
         for split, of_split in zip(splits, folds, strict=True)
-    ], further
+    ]
 
 
 def select(nuisance: Nuisance, regressions: Mapping[str, str]) -> Nuisance:
@@ -68,9 +57,9 @@ def select(nuisance: Nuisance, regressions: Mapping[str, str]) -> Nuisance:
     )
 
 
-def _fit_fold(shared: tuple[type[FoldFit], Plan, Any], fold: Fold | None) -> Any:
-    regressions, plan, alongside = shared
-    return alongside() if fold is None else regressions(plan, fold).predict()
+def _fit_fold(shared: tuple[type[FoldFit], Plan], fold: Fold) -> dict[str, Predicted]:
+    regressions, plan = shared
+    return regressions(plan, fold).predict()
 
 
 def _gather(labels: Ints, folds: list[dict[str, Predicted]]) -> Nuisance:

@@ -97,4 +97,4 @@ def descriptive_split(sample: Sample, seed: int, folds: Ints | None = None) -> S
 
 def _crossfit(regressions: type[FoldFit], plan: Plan, split: Split) -> Nuisance:
     n_jobs = None if plan.sample.n > _MANY_ROWS else 1
-    return crossfit(regressions, plan, [split], n_jobs=n_jobs, progress=False)[0][0]
+    return crossfit(regressions, plan, [split], n_jobs=n_jobs, progress=False)[0]

@@ -51,7 +51,7 @@ class Plan:
     supplied: Mapping[str, Floats] = field(default_factory=dict)
     variance_floor: float | None = None
     supplied_on_floor: Mapping[str, Bools] = field(default_factory=dict)
-    staged: bool = field(default=False, kw_only=True)
+    staged: bool = False
     controls: Features = field(init=False)
     dose_and_controls: Features = field(init=False)
 
@@ -60,10 +60,10 @@ class Plan:
         object.__setattr__(self, "controls", controls)
         object.__setattr__(self, "dose_and_controls", controls.after(self.sample.treatment))
 
-    def given(self, supplied: Mapping[str, Floats], wanted: tuple[str, ...]) -> "Plan":
-        """Return a plan for other regressions, which shares the work done on the controls."""
+    def changed(self, **fields: Any) -> "Plan":
+        """Return a plan for the same sample, which shares the work done on the controls."""
         plan = copy(self)
-        vars(plan).update(supplied=supplied, wanted=wanted)
+        vars(plan).update(fields)
         return plan
 
 

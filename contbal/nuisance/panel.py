@@ -5,11 +5,11 @@ to its predictions, so that later stages see demeaned residuals and need know no
 """
 
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from contbal._parallel import cached_property
 from contbal._typing import Floats
 from contbal.effects import Absorber, Effects
 from contbal.learners.task import Fit, Kind

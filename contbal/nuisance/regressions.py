@@ -1,12 +1,13 @@
 """The nuisance regressions for a numeric treatment, and which follows which."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from contbal._parallel import cached_property
 from contbal._typing import Floats
 from contbal.learners.features import FoldFeatures
 from contbal.learners.task import Fit
@@ -47,14 +48,8 @@ class Regressions(FoldFit):
         if name not in nuisance or name in plan.supplied or not plan.methods["variance"].corrects:
             return nuisance
         variance = adaptive.outvoted(nuisance[name], nuisance.folds)
-        return replace(
-            nuisance,
-            predictions={**nuisance.predictions, name: variance},
-            floored={
-                **nuisance.floored,
-                name: nuisance.floored[name] & (variance <= nuisance[name]),
-            },
-        )
+        floored = nuisance.floored[name] & (variance <= nuisance[name])
+        return nuisance.updated(Nuisance({name: variance}, nuisance.folds, {name: floored}))
 
     def treatment_mean(self) -> Fit:
         """Fit e: D on X."""

@@ -1,7 +1,7 @@
 """What the nuisance stage hands on: out-of-fold predictions."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -52,6 +52,18 @@ class Nuisance:
 
     def __contains__(self, name: str) -> bool:
         return name in self.predictions
+
+    def replacing(self, predictions: Mapping[str, Floats]) -> "Nuisance":
+        """Return a copy with other values for some of the predictions."""
+        return replace(self, predictions={**self.predictions, **predictions})
+
+    def updated(self, other: "Nuisance") -> "Nuisance":
+        """Return these predictions, with another fit's in place of those that it has."""
+        return replace(
+            self.replacing(other.predictions),
+            floored={**self.floored, **other.floored},
+            members={**self.members, **other.members},
+        )
 
 
 @dataclass(frozen=True, eq=False)

@@ -43,7 +43,7 @@ def refine_arms(stage: Projector, nuisance: Nuisance, seed: int) -> Refined:
         gain = gain_of(before, after, weights)
         names = (arm_column("variance", arm) for arm in sample.arms)
         new |= {name: stage.scaled(nuisance, name, gain) for name in names}
-    return Refined.of(nuisance, new, basis)
+    return Refined(nuisance.replacing(new), basis)
 
 
 def arm_residuals(sample: Sample, arms: Arms) -> tuple[Residuals, Floats]:

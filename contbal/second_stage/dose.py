@@ -12,8 +12,8 @@ from contbal.learners.basis import Basis, Terms
 from contbal.learners.selection import Residuals
 from contbal.learners.surfaces import Axis
 from contbal.nuisance.values import Nuisance
-from contbal.second_stage.projector import Projector, Refined, coefficient_of, gain_of, undone_share
-from contbal.weighted import effective_size
+from contbal.second_stage.projector import Projector, Refined, gain_of, undone_share
+from contbal.weighted import coefficient_of, effective_size
 
 # A correction to a dose's mean is damped where its variance exceeds this share of the dose's.
 _MOST_UNCERTAINTY = 1.0
@@ -53,7 +53,7 @@ def refine_dose(
         gain = gain_of(sample.outcome - nuisance["response"], noise, weights)
         new["response"] = sample.outcome - noise
         new["variance"] = stage.scaled(nuisance, "variance", gain)
-    return Refined.of(nuisance, new, basis)
+    return Refined(nuisance.replacing(new), basis)
 
 
 def dose_residuals(

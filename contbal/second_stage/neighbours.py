@@ -56,4 +56,4 @@ class Neighbours:
 
 def _corrected(nuisance: Nuisance, corrections: dict[str, Floats]) -> Refined:
     new = {name: nuisance[name] + STEP * by for name, by in corrections.items()}
-    return Refined.of(nuisance, new, {})
+    return Refined(nuisance.replacing(new), {})

@@ -1,7 +1,6 @@
 """What every second stage needs: choose a basis for some residuals, and project it out."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -26,11 +25,6 @@ class Refined(NamedTuple):
 
     nuisance: Nuisance
     basis: Basis
-
-    @classmethod
-    def of(cls, nuisance: Nuisance, new: Mapping[str, Floats], basis: Basis) -> "Refined":
-        """Replace some of the predictions."""
-        return cls(replace(nuisance, predictions={**nuisance.predictions, **new}), basis)
 
     @property
     def functions(self) -> int:
@@ -105,11 +99,6 @@ class Projector:
 def gain_of(before: Floats, after: Floats, weights: Floats) -> float:
     """Return how far the variances fall with residuals that held the first stage's errors."""
     return float((weights @ after**2) / (weights @ before**2 or 1.0)) or 1.0
-
-
-def coefficient_of(values: Floats, on: Floats, weights: Floats) -> float:
-    """Return the slope of a regression through the origin."""
-    return float((weights * on) @ values / ((weights * on) @ on or 1.0))
 
 
 def undone_share(residuals: Floats, fitted: Floats, weights: Floats) -> float:

@@ -2,10 +2,12 @@
 
 A debiased score ignores small errors in them, so this pull vanishes as the rows grow. But the
 weight can rest on a few dozen quiet rows, and then it is as large as a row's own score.
+
+The rows' pulls on their own predictions stand for a bias. They measure a fit's noise, which the
+rescaled residuals allow for. But its error of approximation is about as large, and stays in them.
 """
 
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -44,8 +46,7 @@ def widening(
     estimate = (weights @ plain.a) / (weights @ plain.b)
 
     def errors(name: str, change: Floats) -> Floats:
-        predictions = {**nuisance.predictions, name: nuisance[name] + change}
-        moved = score(sample, replace(nuisance, predictions=predictions))
+        moved = score(sample, nuisance.replacing({name: nuisance[name] + change}))
         return weights * (moved.a - estimate * moved.b)
 
     def slopes(name: str, unit: Floats) -> Floats:
@@ -57,11 +58,12 @@ def widening(
         "response": slopes("response", sd) / sd,
         "variance": slopes("variance", variance) * free,
     }
-    pulls = np.zeros(sample.n)
+    pulls, biases = np.zeros(sample.n), []
     for name, (basis, of_fit, rescaled) in refits.items():
         left = stage.project(basis, (gradients[name] / of_fit)[None], of_fit)
-        # A row's pull on its own prediction is in its score already.
-        leverage = left.uncertainty * of_fit / of_fit.mean()
-        pulls += ((1 - leverage) * gradients[name] - of_fit * left.residuals[0]) * rescaled
+        on_itself = left.uncertainty * of_fit / of_fit.mean() * gradients[name] * rescaled
+        pulls += (gradients[name] - of_fit * left.residuals[0]) * rescaled - on_itself
+        # A residual's square changes by twice the share that the residual does.
+        biases.append(on_itself.sum() / 2)
     own = stage.spread(weights * (plain.a - estimate * plain.b))
-    return float(np.hypot(1, np.linalg.norm(sample.clusters.sums(pulls)) / own))
+    return float(np.linalg.norm(np.r_[own, biases, sample.clusters.sums(pulls)]) / own)

@@ -105,9 +105,7 @@ def test_every_model_gives_exactly_the_local_numbers(on_dask, client, model, dat
     local, before = fit(), tasks_run()
     with on_dask():
         assert fit() == local
-    assert tasks_run() - before == (4 + 1) + 8 + (
-        2 + 1
-    )  # Folds and a dictionary, draws, and so on.
+    assert tasks_run() - before == 4 + 8 + 2  # The folds, the bootstrap draws, and the arms' folds.
 
 
 def test_draws_that_fit_inside_a_task_give_the_local_numbers(on_dask):

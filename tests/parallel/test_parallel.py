@@ -19,7 +19,13 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from threadpoolctl import ThreadpoolController
 
 import contbal as cb
-from contbal._parallel import one_blas_thread, progress, run_tasks, stop_if_abandoned
+from contbal._parallel import (
+    cached_property,
+    one_blas_thread,
+    progress,
+    run_tasks,
+    stop_if_abandoned,
+)
 from contbal._parallel.processes import on_backend
 
 
@@ -309,3 +315,17 @@ def test_processes_give_the_numbers_and_errors_of_threads(model):
 def test_work_that_cannot_be_pickled_gets_a_remedy():
     with pytest.raises(cb.OptionError, match=r"can't be pickled.*n_jobs=1"):
         list(run(place, range(2), threading.Lock(), prefer="processes"))
+
+
+def test_threads_fill_the_cached_properties_of_two_objects_at_once():
+    both_inside = threading.Barrier(2, timeout=10)
+
+    class Fold:
+        @cached_property
+        def turn(self):
+            return both_inside.wait()
+
+    folds = [Fold(), Fold()]
+    turns = list(run(lambda _, fold: fold.turn, folds))
+    assert sorted(turns) == [0, 1]
+    assert [fold.turn for fold in folds] == turns

@@ -128,7 +128,7 @@ def test_no_family_takes_all_the_room_of_a_large_sample():
 def test_a_curve_that_switches_on_at_an_oblique_border_gets_that_border_as_an_axis():
     (y, d, x), _ = confounding.draw("switching", 8000, np.random.default_rng(0))
     sample = cb.WADE(y, d, x)._sample
-    axes = refining.dictionary_of(sample, Features(sample.controls), 0).axes
+    axes = refining.dictionary_of(sample, Features(sample.controls), 0, 1).axes
     side = x[:, 0] + 0.5 * x[:, 1] > 0
     assert max(abs(np.corrcoef(axis.bins, side)[0, 1]) for axis in axes) > 0.95
 

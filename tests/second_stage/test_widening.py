@@ -43,7 +43,8 @@ def test_the_widening_is_that_of_the_hat_matrix_and_the_scores_derivative(name):
     design = evaluate({Constant(): 1, **basis}, np.arange(n), np.ones(n))
     hat = design.T @ np.linalg.solve((design * w) @ design.T, design * w)
     pulls = gradient @ (hat - np.diag(hat.diagonal())) * noise
-    expected = np.sqrt(1 + np.sum(pulls**2) / np.sum((a - b * a.sum() / b.sum()) ** 2))
+    bias = gradient * hat.diagonal() @ noise / 2
+    expected = np.sqrt(1 + (np.sum(pulls**2) + bias**2) / np.sum((a - b * a.sum() / b.sum()) ** 2))
 
     stage, nuisance = Projector(sample, Dictionary((), ())), Nuisance(known, np.zeros(n, int))
     ours = widening(stage, scores.precision_weighted, nuisance, {name: Refit(basis, w, noise)})
