@@ -14,7 +14,6 @@ from contbal.clusters import Clusters
 from contbal.effects import Absorber
 from contbal.learners.basis import ROWS_AT_ONCE, Basis, evaluate, penalties
 
-_BLOCKS_PER_TASK = 2
 # A function counts as new if the others leave more than about this share of its square.
 _JITTER = 1e-10
 # Terms of the series for (1 − H)^(−1/2). Ending it bounds the factor of a row with H near 1.
@@ -62,12 +61,12 @@ class _Problem:
     # Each function's fixed effects, as (levels, functions).
     effects: Floats | None = None
 
-    def block(self, part: Ints) -> tuple[Floats, Floats]:
-        root = self.root_weights[part]
-        x = evaluate(self.basis, part, root)
+    def block(self, rows: Ints) -> tuple[Floats, Floats]:
+        root = self.root_weights[rows]
+        x = evaluate(self.basis, rows, root)
         if self.absorb is not None and self.effects is not None:
-            x -= self.absorb.fitted(self.effects, part) * root
-        return x, self.targets[:, part] * root
+            x -= self.absorb.fitted(self.effects, rows) * root
+        return x, self.targets[:, rows] * root
 
 
 def project(
@@ -84,20 +83,20 @@ def project(
     With `absorb`, the basis is demeaned. The targets must be so already.
     """
     problem = _Problem(basis, np.sqrt(weights / weights.mean()), targets, clusters)
-    tasks = _tasks(_blocks(clusters))
+    blocks = _blocks(clusters)
     if absorb is not None:
         totals = np.zeros((absorb.n_levels, sum(basis.values())))
-        for of_task in run_here(_level_sums, (basis, absorb), tasks, n_jobs=n_jobs):
-            for levels, of_block in of_task:
-                totals[levels] += of_block
+        for levels, sums in run_here(_level_sums, (basis, absorb), blocks, n_jobs=n_jobs):
+            totals[levels] += sums
         problem = replace(problem, absorb=absorb, effects=absorb.coefficients(totals))
         del totals
-    factor, coefficients = _solve(problem, tasks, n_jobs)
+    factor, coefficients = _solve(problem, blocks, n_jobs)
     exact = len(factor) <= _SKETCH or len(weights) < _ROWS_PER_FUNCTION_TO_SKETCH * len(factor)
     solved = problem, _whitener(factor, None if exact else _SKETCH), coefficients
     result = np.empty((2 * len(targets) + 1, len(weights)))
-    for task, values in zip(tasks, run_here(_residuals, solved, tasks, n_jobs=n_jobs), strict=True):
-        result[:, np.concatenate(task)] = values
+    parts = run_here(_residuals, solved, blocks, n_jobs=n_jobs)
+    for rows, values in zip(blocks, parts, strict=True):
+        result[:, rows] = values
     result /= problem.root_weights
     residuals, rescaled = np.split(result[:-1], 2)
     return Projection(residuals, rescaled, result[-1] / problem.root_weights, coefficients)
@@ -122,16 +121,12 @@ def _blocks(clusters: Clusters) -> list[Ints]:
     return np.split(order, cuts[cuts > 0])
 
 
-def _level_sums(shared: tuple[Basis, Absorber], blocks: list[Ints]) -> list[tuple[Ints, Floats]]:
+def _level_sums(shared: tuple[Basis, Absorber], rows: Ints) -> tuple[Ints, Floats]:
     basis, absorb = shared
-    return [absorb.sums(evaluate(basis, part, np.ones(len(part))), part) for part in blocks]
+    return absorb.sums(evaluate(basis, rows, np.ones(len(rows))), rows)
 
 
-def _tasks(blocks: list[Ints]) -> list[list[Ints]]:
-    return [blocks[i : i + _BLOCKS_PER_TASK] for i in range(0, len(blocks), _BLOCKS_PER_TASK)]
-
-
-def _solve(problem: _Problem, tasks: list[list[Ints]], n_jobs: int | None) -> tuple[Floats, Floats]:
+def _solve(problem: _Problem, blocks: list[Ints], n_jobs: int | None) -> tuple[Floats, Floats]:
     """Return the Gram matrix's lower factor, and the coefficients.
 
     That matrix takes most of the time. So a large sample starts from a fit on some rows, and takes
@@ -149,54 +144,45 @@ def _solve(problem: _Problem, tasks: list[list[Ints]], n_jobs: int | None) -> tu
 
     zero, each = np.zeros((k, len(problem.targets))), _THINNED_ROWS * n**0.25
     if k <= 2 * _SKETCH or n < _LEAST_THINNING * each * k:
-        return step(run_here(_cross_products, problem, tasks, n_jobs=n_jobs), 1, zero)
+        return step(run_here(_cross_products, problem, blocks, n_jobs=n_jobs), 1, zero)
     rows = np.sort(rng.choice(n, int(each * k), replace=False))
-    some = _tasks(np.array_split(rows, len(rows) // ROWS_AT_ONCE + 1))
+    some = np.array_split(rows, 2 * (len(rows) // (2 * ROWS_AT_ONCE) + 1))
     factor, start = step(
         run_here(_cross_products, problem, some, n_jobs=n_jobs), n / len(rows), zero
     )
     shared = problem, np.sqrt(each) * _whitener(factor, _ROUGH_SKETCH), start, rng.uniform(size=n)
-    return step(run_here(_thinned_products, shared, tasks, n_jobs=n_jobs), 1, start)
+    return step(run_here(_thinned_products, shared, blocks, n_jobs=n_jobs), 1, start)
 
 
-def _cross_products(problem: _Problem, blocks: list[Ints]) -> Floats:
-    pairs = map(problem.block, blocks)
-    return reduce(np.add, (np.hstack([x @ x.T, x @ targets.T]) for x, targets in pairs))
+def _cross_products(problem: _Problem, rows: Ints) -> Floats:
+    x, targets = problem.block(rows)
+    return np.hstack([x @ x.T, x @ targets.T])
 
 
-def _thinned_products(
-    shared: tuple[_Problem, Floats, Floats, Floats], blocks: list[Ints]
-) -> Floats:
+def _thinned_products(shared: tuple[_Problem, Floats, Floats, Floats], rows: Ints) -> Floats:
     problem, sketch, start, draws = shared
-    both, kept, moments = np.vstack([start.T, sketch]), [], np.zeros_like(start)
-    for part in blocks:
-        x, targets = problem.block(part)
-        fitted, whitened = np.split(both @ x, [len(targets)])
-        chances = np.minimum(np.sum(whitened**2, axis=0), 1)
-        drawn = np.flatnonzero(draws[part] < chances)
-        kept.append(x.take(drawn, axis=1) / np.sqrt(chances[drawn]))
-        moments += x @ (targets - fitted).T
-    x = np.hstack(kept)
-    return np.hstack([x @ x.T, moments])
+    x, targets = problem.block(rows)
+    fitted, whitened = np.split(np.vstack([start.T, sketch]) @ x, [len(targets)])
+    chances = np.minimum(np.sum(whitened**2, axis=0), 1)
+    drawn = np.flatnonzero(draws[rows] < chances)
+    kept = x.take(drawn, axis=1) / np.sqrt(chances[drawn])
+    return np.hstack([kept @ kept.T, x @ (targets - fitted).T])
 
 
-def _residuals(solved: tuple[_Problem, Floats, Floats], blocks: list[Ints]) -> Floats:
+def _residuals(solved: tuple[_Problem, Floats, Floats], rows: Ints) -> Floats:
     problem, whitener, coefficients = solved
-    both, parts = np.vstack([coefficients.T, whitener]), []
-    for part in blocks:
-        x, targets = problem.block(part)
-        fitted, whitened = np.split(both @ x, [len(targets)])
-        residuals = targets - fitted
-        hat = _OwnHat(whitened, problem.clusters.among(part))
-        term: Floats = residuals
-        rescaled = residuals.copy()
-        for order in range(1, _SERIES_TERMS + 1):
-            term = hat(term) * (1 - 0.5 / order)
-            rescaled += term
-            if (np.sum(term**2, axis=1) <= 1e-8 * np.sum(residuals**2, axis=1)).all():
-                break
-        parts.append(np.vstack([residuals, rescaled, hat.leverage]))
-    return np.hstack(parts)
+    x, targets = problem.block(rows)
+    fitted, whitened = np.split(np.vstack([coefficients.T, whitener]) @ x, [len(targets)])
+    residuals = targets - fitted
+    hat = _OwnHat(whitened, problem.clusters.among(rows))
+    term: Floats = residuals
+    rescaled = residuals.copy()
+    for order in range(1, _SERIES_TERMS + 1):
+        term = hat(term) * (1 - 0.5 / order)
+        rescaled += term
+        if (np.sum(term**2, axis=1) <= 1e-8 * np.sum(residuals**2, axis=1)).all():
+            break
+    return np.vstack([residuals, rescaled, hat.leverage])
 
 
 def _whitener(factor: Floats, rows: int | None) -> Floats:
