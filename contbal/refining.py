@@ -19,7 +19,7 @@ from contbal.learners.kernels import Kernel
 from contbal.nuisance.choice import AUTO
 from contbal.nuisance.crossfit import Split, crossfit, select
 from contbal.nuisance.fold_fit import Plan
-from contbal.nuisance.values import Nuisance, nuisance_of
+from contbal.nuisance.values import Nuisance
 from contbal.second_stage.neighbours import STEP, Neighbours
 from contbal.second_stage.noise import noise_dictionary, refine_noise
 from contbal.second_stage.projector import Refined
@@ -48,11 +48,10 @@ def refine(
 ) -> tuple[list[Refined], Shift]:
     """Return each split after the second stage, and how far that moved the estimate."""
     tasks, of_noise = list(zip(nuisances, seeds, strict=False)), None
-    if stage.plan is not None and "response" in nuisances[0]:
-        controls = stage.plan.controls
-        learned = controls.once(
+    if stage.plan is not None and estimand.is_debiased:
+        learned = stage.plan.controls.once(
             ("noise dictionary", estimand.regressions["variance"], seeds[0]),
-            lambda: noise_dictionary(stage.sample, controls, *tasks[0], stage.n_jobs),
+            lambda: noise_dictionary(stage, estimand, *tasks[0]),
         )
         of_noise = replace(stage, dictionary=learned)
     refined = list(run_here(_refine_split, (stage, of_noise, estimand), tasks, n_jobs=stage.n_jobs))
@@ -94,8 +93,7 @@ def response_misfit(
 
     Errors in μ pass for noise, and enter the score cubed.
     """
-    columns = estimand.columns(plan.sample)
-    responses = [name for name in columns if nuisance_of(name) == "response"]
+    columns, responses = estimand.columns(plan.sample), nuisance.columns_of("response")
     if not estimand.is_debiased or plan.methods["response"].name == AUTO.name:
         return None
     if all(name in plan.supplied for name in responses):
@@ -135,7 +133,8 @@ def _refine_split(
     if of_noise is None:
         return refined
     refit = partial(_refit, stage, estimand, seed, names=["variance"])
-    return refine_noise(of_noise, estimand.score, refit, nuisance, refined, seed)
+    response = estimand.response_fit(stage, of_noise, nuisance, seed)
+    return refine_noise(estimand, response, refined, refit)
 
 
 def _refit(
@@ -143,7 +142,7 @@ def _refit(
 ) -> Nuisance:
     """Cross-fit some of the nuisances again, taking the others' corrected predictions as given."""
     keys = dict(estimand.columns(stage.sample))
-    wanted = {name: keys.pop(name) for name in names}
+    wanted = {name: keys.pop(name) for of in names for name in nuisance.columns_of(of)}
     given = {key: nuisance[name] for name, key in keys.items()}
     plan = cast(Plan, stage.plan).changed(supplied=given, wanted=(*wanted.values(),))
     splits = [Split(nuisance.folds, seed)]

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from contbal import inference
-from contbal._typing import Bools, Floats
+from contbal._typing import Floats
 from contbal.exceptions import ContbalWarning, warn
 from contbal.formula.sample import Sample
 from contbal.inference import Estimate, Shift
-from contbal.nuisance.values import Nuisance
+from contbal.nuisance.values import Noise, Nuisance
 from contbal.scores import Score
 
 
@@ -29,25 +29,14 @@ def give_warnings(findings: Sequence[Finding]) -> None:
             warn(finding.text, finding.warning)
 
 
-@dataclass(frozen=True, eq=False)
-class Noise:
-    """Each row's residual Y − μ, its fitted variance, and whether that sits on the floor."""
-
-    residuals: Floats
-    variance: Floats
-    on_floor: Bools
-
-
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Evidence:
     """One estimand's fit, with a member of each sequence for each split.
 
     Attributes
     ----------
-    balancing_weights : callable
-        Returns a split's balancing weights.
-    noises : sequence of Noise
-        Empty unless the score debiases a fitted variance.
+    score, noise, balancing_weights : callable
+        Each returns a split's own.
     first_stage : sequence of Nuisance
         The predictions before the second stage. Empty if there was none.
     confounding_left, response_misfit : Shift, optional
@@ -57,14 +46,25 @@ class Evidence:
     sample: Sample
     name: str
     nuisances: Sequence[Nuisance]
-    scores: Sequence[Score]
+    score: Callable[[Sample, Nuisance], Score]
+    noise: Callable[[Sample, Nuisance], Noise]
     combine: Callable[[Sample, Sequence[Estimate]], Estimate]
     balancing_weights: Callable[[Sample, Nuisance], Floats]
-    noises: Sequence[Noise]
+    is_debiased: bool
     variance_is_supplied: bool
     first_stage: Sequence[Nuisance]
     confounding_left: Shift | None
     response_misfit: Shift | None
+
+    @cached_property
+    def scores(self) -> list[Score]:
+        """Each split's score."""
+        return [self.score(self.sample, split) for split in self.nuisances]
+
+    @cached_property
+    def noises(self) -> list[Noise]:
+        """Each split's residuals and variances, or none if the score debiases no variance."""
+        return [self.noise(self.sample, split) for split in self.nuisances if self.is_debiased]
 
     @cached_property
     def splits(self) -> list[Estimate]:

@@ -4,15 +4,17 @@ The debiased weight of a row has mean ω·(2 − σ²/σ̂²). So where the true
 the fitted one, slopes count negatively, and the estimate is no average of slopes.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from contbal import inference
-from contbal.checks.evidence import Evidence, Finding, Noise
+from contbal._typing import Floats
+from contbal.checks.evidence import Evidence, Finding
 from contbal.exceptions import NoiseWarning, OverlapWarning
 from contbal.formula.sample import Sample
-from contbal.nuisance.values import Nuisance
+from contbal.nuisance.values import Noise, Nuisance
 from contbal.scores import Score
-from contbal.weighted import coefficient_of
 
 _MOST_LEVELS, _ROWS_PER_LEVEL = 10, 50
 # Ratios are cut off here. That only lowers their mean, and makes its standard error usable.
@@ -59,13 +61,13 @@ def swamped(fit: Evidence) -> list[Finding]:
     if not fit.first_stage:
         return []
     splits = zip(fit.first_stage, fit.nuisances, strict=True)
-    fall, move = np.median([_reweighting(fit.sample, *of) for of in splits], axis=0)
-    if fall < _MOST_FALL or not move > _MOST_MOVE * (se := fit.estimate.se[0]) > 0:
+    fall, move = np.median([_reweighting(fit, *of) for of in splits], axis=0)
+    if fall < _MOST_FALL or not move > _MOST_MOVE:
         return []
     text = (
         f"For {fit.name!r}, the response is too hard to fit for the quietest rows to get their "
         "full weight, so the interval may miss the target. Correcting their variances moved the "
-        f"estimate by {move / se:.1f} standard errors, and some of that error may remain. "
+        f"estimate by {move:.1f} standard errors, and some of that error may remain. "
         f"Use {fit.other_estimands}."
     )
     return [Finding(text, NoiseWarning)]
@@ -113,13 +115,21 @@ def _worst_ratio(sample: Sample, noise: Noise) -> tuple[float, float]:
     return max(found, key=lambda pair: pair[1], default=(1.0, 0.0))
 
 
-def _reweighting(sample: Sample, first: Nuisance, final: Nuisance) -> tuple[float, float]:
-    """Return by what factor the quiet rows' variances fell, and how far that moved μ's slope."""
-    v = sample.treatment - final["treatment_mean"]
-    explained = final["response"] - final["outcome_mean"]
-    before, after = (sample.row_weights / of["variance"] for of in (first, final))
-    fall = np.exp(np.average(np.log(first["variance"] / final["variance"]), weights=after))
-    return fall, abs(coefficient_of(explained, v, after) - coefficient_of(explained, v, before))
+def _reweighting(fit: Evidence, first: Nuisance, final: Nuisance) -> tuple[float, float]:
+    """Return the factor by which the quiet rows' variances fell, and the SEs that this moved."""
+    before = final.replacing({name: first[name] for name in first.columns_of("variance")})
+    old, new = (fit.noise(fit.sample, of).variance for of in (before, final))
+    fall = np.exp(np.average(np.log(old / new), weights=fit.sample.row_weights / new))
+    move = np.abs(_fitted_effect(fit, final) - _fitted_effect(fit, before))
+    return fall, np.max(move / np.where(fit.estimate.se > 0, fit.estimate.se, np.inf))
+
+
+def _fitted_effect(fit: Evidence, nuisance: Nuisance) -> Floats:
+    """Return the estimate if every residual were σ or −σ, which leaves nothing to debias."""
+    noise = fit.noise(fit.sample, nuisance)
+    fitted, sd = fit.sample.outcome - noise.residuals, np.sqrt(noise.variance)
+    samples = (replace(fit.sample, outcome=fitted + sign * sd) for sign in (1, -1))
+    return np.mean([inference.solve_ratio(fit.score(of, nuisance), of)[0] for of in samples], 0)
 
 
 def _inflation(sample: Sample, score: Score, nuisance: Nuisance) -> tuple[float, float]:

@@ -1,22 +1,23 @@
 """The estimands of a treatment with arms, whose estimates are all the pairwise contrasts."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from contbal import inference, representers, scores
 from contbal._typing import Floats
 from contbal.checks import grouping, overlap, predictions, stability, variances
-from contbal.checks.evidence import Check, Noise
+from contbal.checks.evidence import Check
 from contbal.estimands.dose import ESTIMANDS, Dose, mean_precision, smoothed_weight
 from contbal.estimands.record import DiagnosticFit, Estimand, HeldOut
 from contbal.formula.sample import Sample
 from contbal.inference import Estimate
 from contbal.nuisance.arms import ARM_NUISANCES, ArmRegressions
-from contbal.nuisance.values import Arms, Nuisance, arm_column, arm_columns, own_arm
+from contbal.nuisance.values import Arms, Noise, Nuisance, arm_column, arm_columns, own_arm
 from contbal.representers import Moments
 from contbal.scores import Score
+from contbal.second_stage.arm_response import ArmResponse
 from contbal.second_stage.projector import Refined
 from contbal.second_stage.stage import Stage
 
@@ -40,6 +41,7 @@ class ByArm(Estimand):
 
     family = "by arm"
     fold_fit = ArmRegressions
+    response_fit = ArmResponse
     nuisance_names = ARM_NUISANCES
 
     @property
@@ -104,7 +106,8 @@ class ByArm(Estimand):
 
 
 def _contrasts(sample: Sample, nuisance: Nuisance) -> Score:
-    return scores.arm_contrasts(sample, Arms.read(sample, nuisance))
+    score = scores.arm_contrasts(sample, Arms.read(sample, nuisance))
+    return replace(score, widening=nuisance.widening)
 
 
 def _tilt(sample: Sample, nuisances: Sequence[Nuisance], fitted: DiagnosticFit) -> Floats:
@@ -152,6 +155,7 @@ _PRECISE = f"{_ANY_ARM} and have a precise outcome"
 _HOMOSKEDASTIC = {"label": "Homoskedastic", "description": _ANY_ARM, "stratum_text": "1/Σ(1/e)"}
 _GENERAL = {"label": "General", "description": _PRECISE, "stratum_text": "1/Σ(σ²/e)"}
 _ADAPTIVE = {"label": "Adaptive", "description": _PRECISE, "stratum_text": "ω(X)·e(1−e)"}
+_OF_VARIANCE = (variances.undersized, variances.swamped, stability.long_tailed_noise)
 
 TWO_ARM_ESTIMANDS: dict[str, TwoArms] = {
     "homoskedastic": _two_arms(ESTIMANDS["homoskedastic"], _HOMOSKEDASTIC, _tilt_of_two),
@@ -160,7 +164,5 @@ TWO_ARM_ESTIMANDS: dict[str, TwoArms] = {
 }
 ARM_ESTIMANDS: dict[str, ByArm] = {
     "homoskedastic": _by_arm(_HOMOSKEDASTIC, ARM_NUISANCES[:2], ()),
-    "general": _by_arm(
-        _GENERAL, ARM_NUISANCES, (variances.undersized, stability.long_tailed_noise)
-    ),
+    "general": _by_arm(_GENERAL, ARM_NUISANCES, _OF_VARIANCE),
 }

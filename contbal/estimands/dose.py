@@ -9,14 +9,15 @@ import numpy as np
 from contbal import inference, representers, scores
 from contbal._typing import Floats
 from contbal.checks import grouping, noise, predictions, stability, variances
-from contbal.checks.evidence import Check, Noise
+from contbal.checks.evidence import Check
 from contbal.estimands.record import DiagnosticFit, Estimand, HeldOut
 from contbal.formula.sample import Sample
 from contbal.nuisance.regressions import Regressions
-from contbal.nuisance.values import NUISANCE_NAMES, Nuisance
+from contbal.nuisance.values import NUISANCE_NAMES, Noise, Nuisance
 from contbal.representers import Moments
 from contbal.scores import Score
 from contbal.second_stage.projector import Refined
+from contbal.second_stage.response import DoseResponse
 from contbal.second_stage.stage import Stage
 from contbal.weighted import coefficient_of
 
@@ -41,6 +42,7 @@ class Dose(Estimand):
 
     family = "dose"
     fold_fit = Regressions
+    response_fit = DoseResponse
     nuisance_names = NUISANCE_NAMES
 
     divisor: str | None = None

@@ -9,14 +9,15 @@ import numpy as np
 
 from contbal import inference
 from contbal._typing import Floats
-from contbal.checks.evidence import Check, Noise
+from contbal.checks.evidence import Check
 from contbal.formula.sample import Sample
 from contbal.inference import Estimate
 from contbal.nuisance.fold_fit import FoldFit
-from contbal.nuisance.values import Nuisance
+from contbal.nuisance.values import Noise, Nuisance
 from contbal.representers import BiasScores, Moments
 from contbal.scores import Score
 from contbal.second_stage.projector import Refined
+from contbal.second_stage.response import Response
 from contbal.second_stage.stage import Stage
 
 # Returns, by name, a regression that only diagnostics need, and fits it on first use.
@@ -53,6 +54,7 @@ class Estimand(ABC):
 
     family: ClassVar[str]
     fold_fit: ClassVar[type[FoldFit]]
+    response_fit: ClassVar[type[Response]]
     nuisance_names: ClassVar[tuple[str, ...]]
 
     label: str

@@ -28,6 +28,7 @@ class Regimes:
     inputs: Sequence[tuple[Ints, Floats]]
     terms: Sequence[Term]
     fitted: float
+    fewest = 1
 
     @property
     def size(self) -> int:
@@ -111,7 +112,8 @@ def look_up(inputs: Sequence[tuple[Ints, Floats]], rows: Ints | slice) -> Floats
     return np.array([table[bins[rows]] for bins, table in inputs])
 
 
-# A family that was learned from the targets, as against a surface on given axes.
+# A family that was learned from the targets, as against a surface on given axes. It says how many
+# numbers were `fitted` to make it, and the `fewest` of its functions that are worth a trial.
 Learned = Kernel | Regimes | Additive
 Family = Surface | Learned
 Functions = Family | Terms | Field | Constant | Sloped

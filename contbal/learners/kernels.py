@@ -30,6 +30,7 @@ class Kernel:
     points: Floats
     centres: Floats
     fitted: float
+    fewest = 1
 
     @classmethod
     def covering(

@@ -34,15 +34,15 @@ class Projection:
         The plain residuals.
     rescaled : ndarray
         Those times (1 − H)^(−1/2), which restores their variance and each unit's weight.
-    uncertainty : ndarray of shape (n,)
-        The variance of a row's fitted value over that of a target, if that is the same in all rows.
+    leverage : ndarray of shape (n,)
+        The diagonal of the hat matrix.
     coefficients : ndarray of shape (k, m)
         Those of the basis's functions.
     """
 
     residuals: Floats
     rescaled: Floats
-    uncertainty: Floats
+    leverage: Floats
     coefficients: Floats
 
     @property
@@ -97,9 +97,9 @@ def project(
     parts = run_here(_residuals, solved, blocks, n_jobs=n_jobs)
     for rows, values in zip(blocks, parts, strict=True):
         result[:, rows] = values
-    result /= problem.root_weights
+    result[:-1] /= problem.root_weights
     residuals, rescaled = np.split(result[:-1], 2)
-    return Projection(residuals, rescaled, result[-1] / problem.root_weights, coefficients)
+    return Projection(residuals, rescaled, result[-1], coefficients)
 
 
 def cholesky(gram: Floats, squares: Floats) -> Floats:

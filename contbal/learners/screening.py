@@ -45,11 +45,14 @@ class Screen:
         self._bins = [axis.bins[rows].astype(np.intp) for axis in axes]
         fine = int(np.sqrt(len(rows)))
         self._tables = [axis.cosines(min(fine, axis.levels))[1:] for axis in axes]
-        coarse = np.zeros((len(axes), _COSINES_IN_PAIRS, len(rows)), dtype=np.float32)
-        for out, table, bins in zip(coarse, self._tables, self._bins, strict=True):
+        # Axes that never pair need these only to see what fixed effects leave of them.
+        count = len(paired) if absorb is None else len(axes)
+        coarse = np.zeros((count, _COSINES_IN_PAIRS, len(rows)), dtype=np.float32)
+        for table, bins in zip(self._tables, self._bins, strict=True):
             mass = np.bincount(bins, self._root**2 / len(rows), table.shape[1]).astype(np.float32)
             table -= (table @ mass)[:, None]
             table /= np.sqrt(table**2 @ mass)[:, None] + 1e-6
+        for out, table, bins in zip(coarse, self._tables, self._bins, strict=False):
             out[: len(table)] = table[:_COSINES_IN_PAIRS].take(bins, axis=1)
         self._coarse = coarse[: len(paired)].reshape(-1, len(rows))
         slowest = coarse[: len(paired), 0] * self._root

@@ -14,7 +14,7 @@ from contbal.effects import Absorber, Effects
 from contbal.learners.basis import Basis, Family, Learned
 from contbal.learners.projection import cholesky, share_undone
 from contbal.learners.screening import Screen
-from contbal.learners.surfaces import Additive, Axis, Surface
+from contbal.learners.surfaces import Axis, Surface
 
 # The z-statistic that a learned family needs: it is one of four, and a surface is one of many.
 _LEARNED_BAR = 2.5
@@ -98,11 +98,9 @@ def select_basis(
         return {}
     widest = int(min(2 * np.sqrt(len(rows)), _MOST_ROOM_TO_A_FAMILY * room))
     wanted: Basis = {}
-    offers: list[_Trial | tuple[Family, int]] = []
-    for family in learned:
-        # Many curves need a dozen functions each before they can do better than the first stage.
-        least = 12 * len(family.axes) if isinstance(family, Additive) else 0
-        offers.append((family, min(max(widest, least), room)))
+    offers: list[_Trial | tuple[Family, int]] = [
+        (family, min(max(widest, family.fewest), room)) for family in learned
+    ]
     while True:
         for surface, size in screen.best(fit.residuals(), wanted):
             offers.append((surface, min(int(2 * _MARGIN * size) + 10, widest)))

@@ -122,6 +122,11 @@ class Additive:
         """How many distinct functions there are."""
         return self.orders.shape[1]
 
+    @property
+    def fewest(self) -> int:
+        """How many functions it takes to do better than the first stage: a dozen to a curve."""
+        return 12 * len(self.axes)
+
     def values(self, count: int, rows: Ints) -> Floats:
         """Return the first `count` functions on some rows, as (count, rows)."""
         i, a, j, b = self.orders[:, :count]

@@ -57,6 +57,10 @@ class Nuisance:
         """Return a copy with other values for some of the predictions."""
         return replace(self, predictions={**self.predictions, **predictions})
 
+    def columns_of(self, nuisance: str) -> list[str]:
+        """Return the names of a nuisance's predictions: its own, or one for each arm."""
+        return [name for name in self.predictions if nuisance_of(name) == nuisance]
+
     def updated(self, other: "Nuisance") -> "Nuisance":
         """Return these predictions, with another fit's in place of those that it has."""
         return replace(
@@ -64,6 +68,15 @@ class Nuisance:
             floored={**self.floored, **other.floored},
             members={**self.members, **other.members},
         )
+
+
+@dataclass(frozen=True, eq=False)
+class Noise:
+    """Each row's residual Y − μ, its fitted variance, and whether that sits on the floor."""
+
+    residuals: Floats
+    variance: Floats
+    on_floor: Bools
 
 
 @dataclass(frozen=True, eq=False)

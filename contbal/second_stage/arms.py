@@ -20,6 +20,8 @@ from contbal.second_stage.projector import Projector, Refined, gain_of, undone_s
 _LONGEST_STEP = 2.0
 # Balancing on a function takes a degree of freedom from the smallest arm too.
 _ROWS_PER_FUNCTION = 5
+# A row's weight is at most doubled.
+_MOST_LEVERAGE = 0.5
 
 
 def refine_arms(stage: Projector, nuisance: Nuisance, seed: int) -> Refined:
@@ -79,8 +81,20 @@ def _balanced(stage: Projector, basis: Basis, arms: Arms, weights: Floats) -> Fl
     coefficients = (left.coefficients @ [1, undone]).reshape(n_arms - 1, -1)
     steps = centred(-undone * logs - combine(coarse, coefficients, sample.n).T @ helmert(n_arms))
     shares = shares * np.exp(np.clip(steps, -_LONGEST_STEP, _LONGEST_STEP))
-    odds = arms.variances_or_ones / shares
+    shares /= shares.sum(axis=1, keepdims=True)
+    odds = arms.variances_or_ones / _restored(sample, shares, left.leverage, weights)
     return odds / odds.sum(axis=1, keepdims=True)
+
+
+def _restored(sample: Sample, shares: Floats, leverage: Floats, weights: Floats) -> Floats:
+    """Give back the weight that the step took from the rows of high leverage: the quiet ones."""
+    share = own_arm(shares, sample.arm_codes)
+    factor = 1 / np.sqrt(1 - np.minimum(leverage, _MOST_LEVERAGE))
+    factor /= np.average(factor, weights=weights * share**2)
+    rest = np.clip((1 - factor * share) / np.maximum(1 - share, 1e-12), 0.5, 2)
+    shares = shares * rest[:, None]
+    shares[np.arange(sample.n), sample.arm_codes] = 1 - rest * (1 - share)
+    return shares
 
 
 def _projected_means(

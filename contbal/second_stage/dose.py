@@ -91,7 +91,8 @@ def _projected(
     undone = undone_share(left.residuals[0], left.residuals[2], weights)
     # Rows of little weight hardly hold the fit in place. The noise that it would add to their
     # doses leaves the estimate alone, but would blur the slopes of subgroups made of them.
-    trust = np.minimum(_MOST_UNCERTAINTY / (left.uncertainty + 1e-12), 1)
+    uncertainty = left.leverage * weights.mean() / weights
+    trust = np.minimum(_MOST_UNCERTAINTY / (uncertainty + 1e-12), 1)
     plain_v, new_v = (
         v + trust * (of[0] + undone * of[2] - v) for of in (left.residuals, left.rescaled)
     )

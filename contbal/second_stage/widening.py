@@ -8,62 +8,39 @@ rescaled residuals allow for. But its error of approximation is about as large, 
 """
 
 from collections.abc import Callable, Mapping
-from typing import NamedTuple
 
 import numpy as np
 
-from contbal._typing import Floats
-from contbal.formula.sample import Sample
-from contbal.learners.basis import Basis
-from contbal.nuisance.values import Nuisance
+from contbal.nuisance.values import Noise
 from contbal.scores import Score
 from contbal.second_stage.projector import Projector
-
-# The step of a numerical derivative, as a share of σ or of σ².
-_STEP = 0.01
-
-
-class Refit(NamedTuple):
-    """The least-squares fit that corrected a nuisance, and its rescaled residuals."""
-
-    basis: Basis
-    weights: Floats
-    rescaled: Floats
+from contbal.second_stage.response import Refit
 
 
 def widening(
-    stage: Projector,
-    score: Callable[[Sample, Nuisance], Score],
-    nuisance: Nuisance,
-    refits: Mapping[str, Refit],
+    stage: Projector, score: Callable[[float], Score], noise: Noise, fits: Mapping[str, Refit]
 ) -> float:
-    """Return the factor on the standard error, given the fits of "response" and log "variance"."""
-    if not refits:
+    """Return the largest factor that any estimate's standard error needs.
+
+    `score` takes a factor on the precision. `fits` are those of "response" and log "variance".
+    """
+    sample, weights, plain = stage.sample, stage.sample.row_weights, score(1.0)
+    if not fits or not weights @ plain.b:
         return 1.0
-    sample, weights, plain = stage.sample, stage.sample.row_weights, score(stage.sample, nuisance)
-    if not weights @ plain.b:
-        return 1.0
-    estimate = (weights @ plain.a) / (weights @ plain.b)
-
-    def errors(name: str, change: Floats) -> Floats:
-        moved = score(sample, nuisance.replacing({name: nuisance[name] + change}))
-        return weights * (moved.a - estimate * moved.b)
-
-    def slopes(name: str, unit: Floats) -> Floats:
-        return (errors(name, _STEP * unit) - errors(name, -_STEP * unit)) / (2 * _STEP)
-
-    variance, sd = nuisance["variance"], np.sqrt(nuisance["variance"])
-    free = ~nuisance.floored.get("variance", np.False_)
+    estimates = np.reshape(weights @ plain.a / (weights @ plain.b), (-1, 1))
+    # A debiased score is a quadratic in the precision ω, whose square comes only as ω²r².
+    low, own, high = (weights * (of.a.T - estimates * of.b) for of in map(score, (0.5, 1.0, 1.5)))
+    r = noise.residuals
     gradients = {
-        "response": slopes("response", sd) / sd,
-        "variance": slopes("variance", variance) * free,
+        "response": 4 * (2 * own - low - high) * r / (r**2 + 1e-12 * noise.variance),
+        "variance": (low - high) * ~noise.on_floor,
     }
-    pulls, biases = np.zeros(sample.n), []
-    for name, (basis, of_fit, rescaled) in refits.items():
-        left = stage.project(basis, (gradients[name] / of_fit)[None], of_fit)
-        on_itself = left.uncertainty * of_fit / of_fit.mean() * gradients[name] * rescaled
-        pulls += (gradients[name] - of_fit * left.residuals[0]) * rescaled - on_itself
+    pulls, biases = 0 * own, 0 * estimates.ravel()
+    for name, (basis, of_fit, rescaled) in fits.items():
+        left = stage.project(basis, gradients[name] / of_fit, of_fit)
+        on_itself = left.leverage * gradients[name] * rescaled
+        pulls += (gradients[name] - of_fit * left.residuals) * rescaled - on_itself
         # A residual's square changes by twice the share that the residual does.
-        biases.append(on_itself.sum() / 2)
-    own = stage.spread(weights * (plain.a - estimate * plain.b))
-    return float(np.linalg.norm(np.r_[own, biases, sample.clusters.sums(pulls)]) / own)
+        biases += (on_itself.sum(axis=1) / 2) ** 2
+    added, given = (np.sum(sample.clusters.sums(of.T) ** 2, axis=0) for of in (pulls, own))
+    return float(np.sqrt(1 + np.max((added + biases) / np.where(given > 0, given, np.inf))))

@@ -8,9 +8,11 @@ estimators were finished, and must never guide a change to them.
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import combinations
 
 import numpy as np
 import pandas as pd
+from scipy.special import softmax
 
 
 def normal(x, rng):
@@ -115,6 +117,36 @@ class ThreeArms:
         return np.array([1, 2, 1]) * two_groups(self.quiet).target
 
 
+@dataclass(frozen=True)
+class InArms:
+    """A design's slope, noise and means, with arms that are doses of 0, 1, 2 and so on.
+
+    The log odds of the last arm against the first are `selection` times the dose's mean.
+    """
+
+    design: Noisy
+    count: int = 3
+    selection: float = 0.8
+
+    def _chances(self, x):
+        index = self.design.means(x)[0] * self.selection
+        return softmax(np.outer(np.linspace(0, 1, self.count), index), axis=0)
+
+    def draw(self, n, rng):
+        x, of = self.design._controls(n, rng), self.design
+        arm = np.sum(rng.uniform(size=n) > self._chances(x).cumsum(axis=0)[:-1], axis=0)
+        y = of.slope(x) * arm + of.means(x)[1] + of.sd(x) * of.noise(x, rng)
+        controls = {f"x{j}": column for j, column in enumerate(x)}
+        return pd.DataFrame({"y": y, "d": np.array(list("abcde"))[arm], **controls})
+
+    @cached_property
+    def target(self):
+        x = self.design._controls(500_000, np.random.default_rng(0))
+        tilt = 1 / np.sum(self.design.sd(x) ** 2 / self._chances(x), axis=0)
+        steps = [later - earlier for earlier, later in combinations(range(self.count), 2)]
+        return np.array(steps) * np.average(self.design.slope(x), weights=tilt)
+
+
 class LogNormalDose:
     """Y = log D + X + Z. The noise is constant, so the target is Cov(D, log D) / Var(D)."""
 
@@ -217,13 +249,22 @@ def ridged(x):
     return np.abs(x[1] + x[3]) / 2 + np.cos(np.hypot(x[2], 2 * x[4]))
 
 
+_SHAPES = ("threshold", "smooth ratio 100", "index", "U shape", "linear SD", "ring")
+_SHAPES_SET_ASIDE = ("wave", "ramp", "saddle", "larger of two", "diagonal", "proportional")
 # The same noise under means that are hard to fit, whose errors pass for noise.
 HARD_MEANS = {
     f"{name}, {shape.__name__}": replace(DESIGNS[name], confounder=shape)
-    for name in ("threshold", "smooth ratio 100", "index", "U shape", "linear SD", "ring")
+    for name in _SHAPES
     for shape in (jagged, bent)
 }
 HARD_MEANS_SET_ASIDE = {
-    f"{name}, ridged": replace(SET_ASIDE[name], confounder=ridged)
-    for name in ("wave", "ramp", "saddle", "larger of two", "diagonal", "proportional")
+    f"{name}, ridged": replace(SET_ASIDE[name], confounder=ridged) for name in _SHAPES_SET_ASIDE
+}
+
+ARMS = {
+    "three arms": {name: InArms(DESIGNS[name]) for name in _SHAPES},
+    "hard means": {name: InArms(HARD_MEANS[f"{name}, bent"]) for name in _SHAPES},
+    "five arms": {name: InArms(DESIGNS[name], count=5) for name in _SHAPES},
+    "poor overlap": {name: InArms(DESIGNS[name], selection=3.2) for name in _SHAPES},
+    "set aside": {name: InArms(SET_ASIDE[name]) for name in _SHAPES_SET_ASIDE},
 }

@@ -12,6 +12,9 @@ import contbal as cb
 from tests.benchmarks import noises, real_data, studies
 
 DESIGNS = noises.DESIGNS | noises.SET_ASIDE | noises.HARD_MEANS | noises.HARD_MEANS_SET_ASIDE
+DESIGNS |= {
+    f"{name}, {kind}": of for kind, some in noises.ARMS.items() for name, of in some.items()
+}
 PAPERS = ["covariate", "covariate-robust", "general"]
 LEARNERS = {
     "random forest": RandomForestRegressor(20, min_samples_leaf=10),
@@ -24,7 +27,7 @@ def precision_draw(name, n, estimands, learner, number):
     design = DESIGNS[name]
     data = design.draw(n, studies.generator(name, n, number))
     options = studies.ONE_SPLIT | {"rng": number, "learner": LEARNERS.get(learner, learner)}
-    if isinstance(design, noises.ThreeArms):
+    if isinstance(design, noises.ThreeArms | noises.InArms):
         fit, warned = studies.with_warnings(cb.overlap("y ~ d | .", data).fit, "general", **options)
         fits = {"general": fit}
     else:
@@ -58,6 +61,12 @@ def measure(names, sizes, draws, estimands=PAPERS, learners=("auto",)):
     return table
 
 
+def report(title, table):
+    studies.show(title, table)
+    quiet = np.average(table["covers, unwarned"].fillna(0), weights=1 - table.warned)
+    print(table[["covers", "warned"]].mean().round(2).to_dict(), f"unwarned: {quiet:.2f}")
+
+
 def groups(draws):
     names = [name for name in DESIGNS if name.startswith(("two groups", "three arms"))]
     studies.show("Two groups", measure(names, (500, 2000, 10_000), draws or 200))
@@ -77,10 +86,12 @@ def hard_means(draws):
         ("Development", noises.HARD_MEANS),
         ("Set aside", noises.HARD_MEANS_SET_ASIDE),
     ):
-        table = measure(names, [2000], draws or 12, ["covariate-robust", "general"])
-        studies.show(title, table)
-        quiet = np.average(table["covers, unwarned"].fillna(0), weights=1 - table.warned)
-        print(table[["covers", "warned"]].mean().round(2).to_dict(), f"unwarned: {quiet:.2f}")
+        report(title, measure(names, [2000], draws or 12, ["covariate-robust", "general"]))
+
+
+def arms(draws):
+    for kind, designs in noises.ARMS.items():
+        report(kind, measure([f"{name}, {kind}" for name in designs], [2000], draws or 15))
 
 
 def skewed_dose(draws):
@@ -124,5 +135,5 @@ def real(draws):
 
 if __name__ == "__main__":
     studies.main(
-        __doc__, groups, further, hard_means, skewed_dose, learners, adaptive, set_aside, real
+        __doc__, groups, further, hard_means, arms, skewed_dose, learners, adaptive, set_aside, real
     )

@@ -162,4 +162,61 @@ def test_quiet_rows_that_a_hard_response_drowns_draw_a_warning():
     assert not cb.wade("y ~ d | .", drawn(plain, 2000)).fit("general", **options).notes
     with pytest.warns(cb.NoiseWarning, match="too hard to fit"):
         fit = cb.wade("y ~ d | .", drawn(hard, 2000)).fit("general", **options)
-    assert fit.params.item() > hard.target
+    assert abs(fit.params.item() - hard.target) < 3 * fit.bse.item()
+
+
+def test_variances_that_held_the_first_stages_errors_are_fitted_again(monkeypatch):
+    design = noises.HARD_MEANS["smooth ratio 100, bent"]
+    data = drawn(design, 2000)
+    truth = design.sd(data.filter(like="x").to_numpy().T) ** 2
+
+    def overstated():
+        variance = cb.wade("y ~ d | .", data).fit("covariate", **ONE_SPLIT).predictions().variance
+        return np.average(np.log(variance / truth), weights=1 / truth)
+
+    refitted = overstated()
+    monkeypatch.setattr("contbal.second_stage.noise._MOST_REFITS", 0)
+    assert abs(refitted) < 0.8 * overstated()
+
+
+@pytest.mark.parametrize("name", ["ring, three arms", "U shape, hard means"])
+def test_the_arms_quiet_rows_get_their_weight(name):
+    """Without a correction of the noise, the mean error is 2.5 standard errors or more."""
+    rows = pd.DataFrame(
+        precision.precision_draw(name, 2000, ["general"], "auto", i)[1] for i in range(5)
+    )
+    assert abs((rows.error / rows.se).mean()) < 1.5
+
+
+@pytest.fixture(scope="module")
+def ring_in_arms():
+    data = drawn(noises.ARMS["three arms"]["ring"], 3000)
+    return data, cb.overlap("y ~ d | .", data).fit("general", **ONE_SPLIT)
+
+
+def test_every_arms_refitted_mean_is_a_prediction_for_every_row(ring_in_arms):
+    data, fit = ring_in_arms
+    means, design = fit.predictions(), noises.DESIGNS["ring"]
+    x = data.filter(like="x").to_numpy().T
+    errors = (means["response[c]"] - means["response[a]"] - 2 * design.slope(x)) / design.sd(x)
+    assert (errors[data.d == "b"] ** 2).mean() < 0.5**2
+    again = cb.overlap("y ~ d | .", data).fit("general", nuisance=means)
+    np.testing.assert_allclose(again.params, fit.params)
+    assert (fit.bse > 1.01 * again.bse).all()
+
+
+def test_the_arms_noise_correction_ignores_labels_units_and_constant_effects(ring_in_arms):
+    data, fit = ring_in_arms
+    labels = data.d.map({"a": "z", "b": "y", "c": "x"})
+    other = data.assign(y=1000 * (data.y + 5 * (data.d == "c")) + 7, d=labels)
+    again = cb.overlap("y ~ d | .", other).fit("general", **ONE_SPLIT)
+    assert again.params["z - x"] == pytest.approx(-1000 * (fit.params["c - a"] + 5), abs=0.01)
+    assert again.bse["z - x"] == pytest.approx(1000 * fit.bse["c - a"], rel=1e-4)
+
+
+@pytest.mark.parametrize(("tail", "refitted"), [(0.1, False), (1.0, True)])
+def test_a_constant_effect_needs_no_new_response_unless_the_dose_has_a_long_tail(tail, refitted):
+    x, z, noise = np.random.default_rng(0).normal(size=(3, 1000))
+    d = np.exp(tail * z) / tail
+    fit = cb.WADE(d + x + noise, d, x).fit("general", **ONE_SPLIT)
+    assert ("SE widened" in fit.summary().as_text()) == refitted

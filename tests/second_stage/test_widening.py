@@ -8,9 +8,10 @@ from contbal import scores
 from contbal.learners.basis import Constant, evaluate
 from contbal.learners.dictionary import Dictionary
 from contbal.learners.surfaces import Axis, Surface
-from contbal.nuisance.values import Nuisance
+from contbal.nuisance.values import Noise, Nuisance
 from contbal.second_stage.projector import Projector
-from contbal.second_stage.widening import Refit, widening
+from contbal.second_stage.response import Refit
+from contbal.second_stage.widening import widening
 from tests.benchmarks import noises
 from tests.benchmarks.studies import ONE_SPLIT
 
@@ -37,7 +38,7 @@ def test_the_widening_is_that_of_the_hat_matrix_and_the_scores_derivative(name):
     a, b = debiased * v * mean + w * v * r, debiased * v**2
     gap = mean - v * a.sum() / b.sum()
     gradient = {
-        "response": 2 * w**2 * r * v * gap + (debiased - w) * v,
+        "response": 2 * w**2 * r * v * gap,
         "variance": -2 * (w - w**2 * r**2) * v * gap - w * v * r,
     }[name]
     design = evaluate({Constant(): 1, **basis}, np.arange(n), np.ones(n))
@@ -46,8 +47,12 @@ def test_the_widening_is_that_of_the_hat_matrix_and_the_scores_derivative(name):
     bias = gradient * hat.diagonal() @ noise / 2
     expected = np.sqrt(1 + (np.sum(pulls**2) + bias**2) / np.sum((a - b * a.sum() / b.sum()) ** 2))
 
-    stage, nuisance = Projector(sample, Dictionary((), ())), Nuisance(known, np.zeros(n, int))
-    ours = widening(stage, scores.precision_weighted, nuisance, {name: Refit(basis, w, noise)})
+    def score(precision):
+        nuisance = Nuisance(known | {"variance": variance / precision}, np.zeros(n, int))
+        return scores.precision_weighted(sample, nuisance)
+
+    stage, fits = Projector(sample, Dictionary((), ())), {name: Refit(basis, w, noise)}
+    ours = widening(stage, score, Noise(r, variance, np.zeros(n, bool)), fits)
     assert ours - 1 == pytest.approx(expected - 1, rel=0.01)
 
 
