@@ -18,7 +18,7 @@ from contbal.learners.features import Features
 from contbal.learners.kernels import Kernel
 from contbal.nuisance.choice import AUTO
 from contbal.nuisance.crossfit import Split, crossfit, select
-from contbal.nuisance.fold_fit import Plan
+from contbal.nuisance.fold_fit import Plan, has_two_values
 from contbal.nuisance.values import Nuisance
 from contbal.second_stage.neighbours import STEP, Neighbours
 from contbal.second_stage.noise import noise_dictionary, refine_noise
@@ -48,7 +48,8 @@ def refine(
 ) -> tuple[list[Refined], Shift]:
     """Return each split after the second stage, and how far that moved the estimate."""
     tasks, of_noise = list(zip(nuisances, seeds, strict=False)), None
-    if stage.plan is not None and estimand.is_debiased:
+    # A binary outcome's variance follows from its chance, and no error in that passes for noise.
+    if stage.plan is not None and estimand.is_debiased and not has_two_values(stage.sample.outcome):
         learned = stage.plan.controls.once(
             ("noise dictionary", estimand.regressions["variance"], seeds[0]),
             lambda: noise_dictionary(stage, estimand, *tasks[0]),

@@ -44,12 +44,6 @@ class Column:
     smoothness: Floats
 
 
-def standardize(values: Floats) -> Floats:
-    """Return z-scores, signed so that the first value off the mean is positive."""
-    centre, spread = _centre_and_spread(values)
-    return (values - centre) / spread
-
-
 def prepare(values: Floats) -> Column:
     """Prepare a predictor. Nothing here depends on a target, so all folds share the result."""
     centre, spread = _centre_and_spread(values)
@@ -62,6 +56,7 @@ def prepare(values: Floats) -> Column:
 
 
 def _centre_and_spread(values: Floats) -> tuple[float, float]:
+    """Sign the spread so that the first value off the mean has a positive z-score."""
     centred = values - values.mean()
     spread = centred.std()
     first = centred[np.argmax(np.abs(centred) > 1e-3 * spread)]

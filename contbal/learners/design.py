@@ -6,10 +6,10 @@ import numpy as np
 
 from contbal._typing import Floats
 from contbal.learners import ridge
-from contbal.learners.columns import CLIP_LIMIT, standardize
+from contbal.learners.columns import CLIP_LIMIT
 from contbal.learners.features import Features
 from contbal.learners.task import Task
-from contbal.learners.terms import Baseline, Curve, Term, unsloped, width
+from contbal.learners.terms import Curve, Term, unsloped, width
 
 _MOST_ADDED_COLUMNS = 300
 _MOST_ADDED_CELLS = 40_000_000
@@ -55,8 +55,6 @@ class Design:
             self.grams = features.once(("grams", self._tame), lambda: self._cross(0))
         else:
             self.reweight(self.weights if task.weights is None else task.weights)
-        if task.baseline is not None:
-            self.add([Baseline(standardize(np.append(task.baseline.train, task.baseline.test)))])
 
     @property
     def matrix(self) -> Floats:

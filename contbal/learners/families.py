@@ -56,7 +56,7 @@ class Variance(Mean):
     It measures relative error, which is what matters in a variance that will be inverted.
     """
 
-    _LIMIT = 9.5
+    _LIMIT = 20.0
 
     def link(self, mean: Floats) -> Floats:
         """Return the logarithm."""

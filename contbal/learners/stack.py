@@ -12,8 +12,8 @@ from contbal.learners.task import Fit, Task
 
 # The shares of the smooth learner that are tried.
 _SHARES = np.linspace(0, 1, 11)
-# The gamma loss rewards a variance of zero without limit, so this share of the mean is added.
-_LEAST_SQUARE = 1e-4
+# The gamma loss rewards a variance of zero without limit, so this many means over n are added.
+_LEAST_SQUARE = 1e-3
 # The highest fitted variance must be borne out by at least this many rows.
 _FEWEST_AT_TOP = 20
 
@@ -30,7 +30,7 @@ def fit_stack(task: Task) -> Fit:
     if task.kind == "mean":
         shift, scale = mean, spread
     elif task.kind == "variance":
-        shift, scale = -_LEAST_SQUARE * mean, mean
+        shift, scale = -_LEAST_SQUARE * mean / len(task.target), mean
     else:
         shift, scale = 0.0, 1.0
     standard = replace(task, target=(task.target - shift) / scale, weights=weights)

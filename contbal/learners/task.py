@@ -26,8 +26,6 @@ class Task:
         Whether a systematic error costs more than noise, so that the fit should shrink less.
     boxes : bool
         Whether the default learner may add boxes.
-    baseline : Fit, optional
-        An earlier fit that was subtracted to make the target, and that this one may partly undo.
     dose_residual : ndarray, optional
         Where the dose leads the predictors, what the others leave of it. With it, the slope in the
         dose may be any term in the others.
@@ -44,7 +42,6 @@ class Task:
     seed: int
     undersmooth: bool = False
     boxes: bool = True
-    baseline: "Fit | None" = None
     dose_residual: Floats | None = None
     absorb: Absorber | None = None
 

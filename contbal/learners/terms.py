@@ -86,18 +86,6 @@ class Product:
         return ((left**2 - 1 if self.squared else left) * right)[None]
 
 
-@dataclass(frozen=True, eq=False)
-class Baseline:
-    """An earlier fit's predictions, on the training rows and then the test rows."""
-
-    predictions: Floats
-    columns: tuple[int, ...] = ()
-
-    def values(self, features: FoldFeatures, rows: slice) -> Floats:
-        """Return the term's columns, as (k, n_rows)."""
-        return self.predictions[None, rows]
-
-
 @dataclass(frozen=True)
 class Slope:
     """The dose, which leads the predictors, times a term in the others."""
@@ -114,7 +102,7 @@ class Slope:
         return features.z[0, rows] * self.term.values(features, rows)
 
 
-Term = Linear | Curve | Product | Box | Baseline | Slope
+Term = Linear | Curve | Product | Box | Slope
 
 
 def unsloped(term: Term) -> Term:

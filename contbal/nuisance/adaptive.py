@@ -14,13 +14,13 @@ _HEDGES = (0.3, 0.0, 0.01, 0.03, 0.1, 1.0)
 _MOST_DISSENT = 1.5
 
 
-def hedged(scale: Fit, direct: Fit, r: Floats, fold: FoldFit) -> Fit:
+def hedged(by_size: Fit, direct: Fit, r: Floats, fold: FoldFit) -> Fit:
     """Mix the square of a fit of |r| with a `direct` fit of r², by their held-out deviance.
 
     The first is far surer under long tails. But where an outcome is mostly zero, the rows with the
     rarest values have the least |r|, though not the least variance.
     """
-    variance = _nested(scale, r, fold).map(np.square)
+    variance = _nested(by_size, r, fold)
     sampling = np.ones(len(r)) if fold.weights is None else fold.weights
 
     def deviance(share: float) -> Floats:
@@ -74,20 +74,20 @@ def outvoted(variance: Floats, folds: Ints) -> Floats:
     return variance
 
 
-def _nested(scale: Fit, r: Floats, fold: FoldFit) -> Fit:
-    """Predict each inner fold's scale by a fit that also chose its terms without that fold.
+def _nested(variance: Fit, r: Floats, fold: FoldFit) -> Fit:
+    """Predict each inner fold's |r| by a fit that also chose its terms without that fold.
 
     A fit that chose them on all rows has fenced off the stretches with no large residual, which
     then look quiet to the inner folds too.
     """
     if len(fold.rows.inner) < 3:
-        return scale
+        return variance
     train = np.empty(len(r))
     for part in fold.rows.inner:
         others = np.ones(len(r), dtype=bool)
         others[part] = False
         train[part] = fold.regress_among(others, "variance", np.abs(r), kind="variance").train[part]
-    return Fit(scale.test, lambda: np.maximum(train, scale.train.min()), scale.members)
+    return Fit(variance.test, lambda: np.maximum(train**2, variance.train.min()), variance.members)
 
 
 def _clearly_least(losses: Floats) -> int:

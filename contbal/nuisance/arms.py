@@ -90,7 +90,7 @@ class ArmRegressions(FoldFit):
                 self.regress_among(rows, "response", self.outcome, as_given=True)
                 for rows in self._inside
             ]
-        whole = self._response_and_scale[0] if self._is_reweighted else self._response(None)[0]
+        whole = self._response_and_variance[0] if self._is_reweighted else self._response(None)[0]
         return self._by_arm(whole)
 
     def variance(self) -> list[Fit]:
@@ -98,19 +98,11 @@ class ArmRegressions(FoldFit):
         method = self.plan.methods["variance"]
         r = self.outcome - own_arm(self._on_training_rows("response"), self._arm)
         floor = self.variance_floor(r)
-        if method.corrects:
-            options: dict[str, Any] = {"features": self._arm_and_controls}
-            if self._is_reweighted:
-                scale = self._response_and_scale[1]
-            else:
-                scale = self.regress_scale("variance", r, **options)
-
-            def regress(target: Floats, baseline: Any) -> Fit:
-                return self.regress(
-                    "variance", target, kind="variance", baseline=baseline, **options
-                )
-
-            fits = self._by_arm(noise.variance_from(scale, r, regress))
+        if method.corrects and self._is_reweighted:
+            fits = self._by_arm(self._response_and_variance[1])
+        elif method.corrects:
+            features = self._arm_and_controls
+            fits = self._by_arm(self.regress_variance("variance", r, features=features))
         else:
             fits = [
                 self.regress_among(rows, "variance", r**2, kind="variance") for rows in self._inside
@@ -135,9 +127,11 @@ class ArmRegressions(FoldFit):
         )
 
     @cached_property
-    def _response_and_scale(self) -> tuple[Fit, Fit]:
-        fit_scale = partial(self.regress_scale, "response", features=self._arm_and_controls)
-        return noise.reweighted(self._response, fit_scale, fit_scale(self._response(None)[1]))
+    def _response_and_variance(self) -> tuple[Fit, Fit]:
+        if self.is_binary(self.outcome):
+            return self.regress_chance(self._arm_and_controls)
+        fit_variance = partial(self.regress_variance, "response", features=self._arm_and_controls)
+        return noise.reweighted(self._response, fit_variance, fit_variance(self._response(None)[1]))
 
     def _response(self, precision: Floats | None) -> tuple[Fit, Floats]:
         """Fit the means, laid out as `_arm_and_controls`, and return their residuals too.

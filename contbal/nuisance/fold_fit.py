@@ -21,7 +21,7 @@ from contbal.nuisance.values import Nuisance
 
 # By default no fitted variance of the outcome is below the mean squared residual over this times n.
 _FLOOR_DIVISOR = 10
-# A scale that weights a regression is at least this share of the mean absolute residual.
+# An SD that weights a regression is at least this share of a typical residual.
 _LEAST_SCALE = 1e-3
 
 
@@ -249,17 +249,38 @@ class FoldFit:
             share *= 1 - (bar / max(t, bar)) ** 2
         return fit.blended(rival, share)
 
-    def regress_scale(self, nuisance: str, residuals: Floats, **options: Any) -> Fit:
-        """Regress the residuals' absolute size. The fit is positive even if they are all zero."""
-        fit = self.regress(nuisance, np.abs(residuals), kind="variance", **options)
-        least = _LEAST_SCALE * (self.mean(np.abs(residuals)) or 1.0)
-        return fit.map(lambda values: np.maximum(values, least))
+    def regress_variance(
+        self, nuisance: str, residuals: Floats, power: int = 2, **options: Any
+    ) -> Fit:
+        """Regress a `power` of the residuals' size, and return it as a positive variance.
+
+        Long tails disturb the first power less. But it is in proportion to σ only if the noise has
+        one shape: where an outcome is mostly zero, it takes the quiet rows for far too quiet.
+        """
+        sizes = np.abs(residuals) ** power
+        fit = self.regress(nuisance, sizes, kind="variance", **options)
+        least = _LEAST_SCALE**power * (self.mean(sizes) or 1.0)
+        return fit.map(lambda values: np.maximum(values, least) ** (2 / power))
+
+    def regress_chance(self, features: FoldFeatures, **hints: Any) -> tuple[Fit, Fit]:
+        """Fit a binary outcome's μ, and the σ² that follows from it.
+
+        A fit of its residuals would take any stretch of rows with one value for free of noise.
+        """
+        low, high = self.outcome.min(), self.outcome.max()
+        fit = self.regress_variable("response", self.outcome, features=features, **hints)
+        return fit, fit.map(lambda mean: (mean - low) * (high - mean))
 
     def is_binary(self, values: Floats) -> bool:
-        """Tell whether a variable is modelled as a probability: it has exactly two values."""
-        low, high = values.min(), values.max()
-        return bool(low < high and ((values == low) | (values == high)).all())
+        """Tell whether a variable is modelled as a probability."""
+        return has_two_values(values)
 
     def within(self, values: Floats, weights: Floats | None) -> Floats:
         """Return what the fixed effects, of which there are none here, leave of some variables."""
         return values
+
+
+def has_two_values(values: Floats) -> bool:
+    """Tell whether a variable takes exactly two values."""
+    low, high = values.min(), values.max()
+    return bool(low < high and ((values == low) | (values == high)).all())

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -80,22 +79,27 @@ class Regressions(FoldFit):
 
     def variance(self) -> Fit:
         """Fit σ²(X): (Y − μ)² on X."""
-        fit = self._regress_squares("variance", self._noise, self.controls)
+        if self._noise_follows_chance:
+            fit = self._mean_variance_of_chance(None)
+        else:
+            fit = self._regress_squares("variance", self._noise, self.controls)
         return self.floored("variance", fit, self.variance_floor(self._noise))
 
     def variance_by_dose(self) -> Fit:
         """Fit σ²(D, X): (Y − μ)² on D and X."""
-        known = self._is_default("response") and self._is_default("variance")
-        scale = self._precise[1] if known else None
-        fit = self._regress_squares("variance", self._noise, self.dose_and_controls, scale=scale)
+        if self._fits_own_noise:
+            fit = self._precise[1]
+        else:
+            fit = self._regress_squares("variance", self._noise, self.dose_and_controls)
         return self.floored("variance_by_dose", fit, self.variance_floor(self._noise))
 
     def adaptive_variance(self) -> Fit:
         """Fit 1/ω = E[v²(u − τv)² | X] / E[v² | X], shrunk by the held-out sandwich variance."""
-        method, v, scale = self._method("variance"), self._dose_residual, None
+        method, v, by_size = self._method("variance"), self._dose_residual, None
+        fit_by_size = partial(self.regress_variance, "variance", power=1)
         net = self._net(self._pilot)
         r = self._noise_about(net, None)
-        if method.corrects and self._is_default("outcome_mean"):
+        if method.corrects and self._is_default("outcome_mean") and not self._noise_follows_chance:
 
             def fit_mean(weights: Floats) -> tuple[Fit, Floats]:
                 nonlocal net, r
@@ -103,17 +107,18 @@ class Regressions(FoldFit):
                 r = self._noise_about(net, weights)
                 return net.mean, r
 
-            fit_scale = partial(self.regress_scale, "variance")
-            scale = noise.reweighted(fit_mean, fit_scale, self._pilot_scale("variance"))[1]
+            by_size = noise.reweighted(fit_mean, fit_by_size, self._pilot_variance("variance", 1))[
+                1
+            ]
         weights = v**2 + 1e-4 * self.mean_square(v, self.plan.sample.treatment_name)
         floor = self.variance_floor(r)
-        if method.corrects:
-            direct = self.regress("variance", r**2, kind="variance", weights=weights)
-            fit = adaptive.hedged(scale or self.regress_scale("variance", r), direct, r, self)
-        else:
-            fit = direct = self._regress_squares(
-                "variance", r, self.controls, weights=weights if method.takes_weights else None
-            )
+        fit = direct = self._regress_squares(
+            "variance", r, self.controls, weights if method.takes_weights else None
+        )
+        if self._noise_follows_chance:
+            fit = self._mean_variance_of_chance(weights)
+        elif method.corrects:
+            fit = adaptive.hedged(by_size or fit_by_size(r), direct, r, self)
         fit, direct = (of.map(partial(np.maximum, floor / 2)) for of in (fit, direct))
         fit = adaptive.most_precise(fit, direct, v, self._residual(net), self)
         return self.floored("adaptive_variance", fit, floor)
@@ -169,8 +174,6 @@ class Regressions(FoldFit):
         if method.corrects and self.is_binary(self.treatment):
             low, high = self.treatment.min(), self.treatment.max()
             fit = self["treatment_mean"].map(lambda e: (e - low) * (high - e))
-        elif method.corrects:
-            fit = self.regress("treatment_variance", v**2, kind="variance")
         else:
             fit = self._regress_squares("treatment_variance", v, self.controls)
         return self.floored("treatment_variance", fit, floor)
@@ -179,7 +182,7 @@ class Regressions(FoldFit):
         """Fit λ = Cov(D, Y | X) / V."""
         method = self._method("slope")
         if method.corrects:
-            net, precision = self._net(self._pilot), self._pilot_scale("slope").train ** -2
+            net, precision = self._net(self._pilot), 1 / self._pilot_variance("slope", 1).train
             return self._slope("slope", self._residual(net), precision).rescaled(net.effect, 1.0)
         v, u = self._dose_residual, self.outcome - self["outcome_mean"].train
         overall = self.mean(v * u) / (self.mean(v**2) or 1.0)
@@ -200,12 +203,17 @@ class Regressions(FoldFit):
 
     @cached_property
     def _precise(self) -> tuple[tuple[Fit, Net], Fit]:
-        """μ and the net mean that it builds on, both fitted by precision; and the noise's scale.
+        """μ and the net mean that it builds on, both fitted by precision; and σ²(D, X).
 
         μ starts as ρ + τ·v and so shares ρ's errors, which then cancel in the score. As far as
         held-out rows ask, it moves toward a free fit on D and X.
         """
         features = self.dose_and_controls
+        if self.is_binary(self.outcome):
+            chance, variance = self.regress_chance(features, dose_residual=self._dose_residual)
+            precision = 1 / variance.train
+            net = self._refined(self._weighted_net("response", precision), precision)
+            return (chance, net), variance
 
         def fit_mean(weights: Floats) -> tuple[tuple[Fit, Net], Floats]:
             net = self._refined(self._weighted_net("response", weights), weights)
@@ -217,8 +225,8 @@ class Regressions(FoldFit):
             fit = fit.plus(self._dose, net.effect)
             return (fit, net), self.outcome - fit.train
 
-        fit_scale = partial(self.regress_scale, "response", features=features)
-        return noise.reweighted(fit_mean, fit_scale, self._pilot_scale("response"))
+        fit_variance = partial(self.regress_variance, "response", features=features)
+        return noise.reweighted(fit_mean, fit_variance, self._pilot_variance("response", 2))
 
     def _weighted_treatment_mean(self, weights: Floats) -> Fit:
         if not self._method("treatment_mean").corrects or self.is_binary(self.treatment):
@@ -258,32 +266,32 @@ class Regressions(FoldFit):
         nuisance: str,
         residuals: Floats,
         features: FoldFeatures,
-        *,
-        scale: Fit | None = None,
         weights: Floats | None = None,
     ) -> Fit:
-        method = self._method(nuisance)
-        options: dict[str, Any] = {"kind": "variance", "features": features, "weights": weights}
-        if method.corrects:
-            return noise.variance_from(
-                scale or self.regress_scale(nuisance, residuals, features=features),
-                residuals,
-                lambda target, baseline: self.regress(
-                    nuisance, target, baseline=baseline, **options
-                ),
-            )
-        fit = self.regress(nuisance, residuals**2, **options)
-        return (
-            calibrated(fit, residuals**2, self.with_sampling(weights)) if method.calibrated else fit
-        )
+        squares = residuals**2
+        fit = self.regress(nuisance, squares, kind="variance", features=features, weights=weights)
+        if self._method(nuisance).calibrated:
+            return calibrated(fit, squares, self.with_sampling(weights))
+        return fit
 
-    def _pilot_scale(self, nuisance: str) -> Fit:
-        """Return the size of the partially linear residual, by a default learner's `nuisance`."""
-        if "pilot_scale" not in self._fits:
-            self._fits["pilot_scale"] = self.regress_scale(
-                nuisance, self._residual(self._net(self._pilot))
-            )
-        return self._fits["pilot_scale"]
+    def _mean_variance_of_chance(self, weights: Floats | None) -> Fit:
+        """Regress a binary outcome's σ²(D, X) on the controls."""
+        return self.regress("variance", self._precise[1].train, kind="variance", weights=weights)
+
+    def _pilot_variance(self, nuisance: str, power: int) -> Fit:
+        """Return that of the partially linear residual, by a default learner's `nuisance`."""
+        if (name := f"pilot variance by power {power}") not in self._fits:
+            r = self._residual(self._net(self._pilot))
+            self._fits[name] = self.regress_variance(nuisance, r, power)
+        return self._fits[name]
+
+    @property
+    def _fits_own_noise(self) -> bool:
+        return self._is_default("response") and self._is_default("variance")
+
+    @property
+    def _noise_follows_chance(self) -> bool:
+        return self._fits_own_noise and self.is_binary(self.outcome)
 
     @property
     def _needs_boxes(self) -> bool:

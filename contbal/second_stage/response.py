@@ -14,7 +14,7 @@ from contbal.learners.kernels import Field
 from contbal.learners.selection import Residuals
 from contbal.learners.surfaces import Axis, Surface
 from contbal.learners.terms import Curve, slope_problem
-from contbal.nuisance.fold_fit import Plan
+from contbal.nuisance.fold_fit import Plan, has_two_values
 from contbal.nuisance.values import Nuisance
 from contbal.second_stage.projector import Projector, gain_of, undone_share
 from contbal.weighted import coefficient_of, kurtosis
@@ -135,7 +135,7 @@ class DoseResponse(Response):
         """Tell whether it clearly does, or the dose's tail is too long to tell."""
         sample = self.stage.sample
         tail = kurtosis(self.dose_residual(sample, nuisance), sample.row_weights)
-        is_long = tail > _LONG_TAIL and len(np.unique(sample.treatment)) > 2
+        is_long = tail > _LONG_TAIL and not has_two_values(sample.treatment)
         return is_long or super().effect_may_vary(nuisance, r, weights)
 
     def refit(self, weights: Floats, basis: Basis, field: Field) -> tuple[Refit, dict[str, Floats]]:

@@ -9,12 +9,13 @@ from sklearn.ensemble import HistGradientBoostingRegressor, RandomForestRegresso
 from sklearn.linear_model import LinearRegression
 
 import contbal as cb
-from tests.benchmarks import noises, real_data, studies
+from tests.benchmarks import noises, outcomes, real_data, studies
 
 DESIGNS = noises.DESIGNS | noises.SET_ASIDE | noises.HARD_MEANS | noises.HARD_MEANS_SET_ASIDE
 DESIGNS |= {
     f"{name}, {kind}": of for kind, some in noises.ARMS.items() for name, of in some.items()
 }
+DESIGNS |= outcomes.DESIGNS | outcomes.SET_ASIDE
 PAPERS = ["covariate", "covariate-robust", "general"]
 LEARNERS = {
     "random forest": RandomForestRegressor(20, min_samples_leaf=10),
@@ -34,6 +35,7 @@ def precision_draw(name, n, estimands, learner, number):
         fits, warned = studies.with_warnings(
             cb.wade("y ~ d | .", data).compare, estimands, **options
         )
+    targets = getattr(design, "targets", None) or dict.fromkeys(fits, design.target)
     said = set(map(str, warned))
     known = design.with_true_weights(data) if isinstance(design, noises.Noisy) else np.nan
     return [
@@ -44,7 +46,7 @@ def precision_draw(name, n, estimands, learner, number):
             "known": known,
         }
         for estimand, fit in fits.items()
-        for error, se, p in zip(fit.params - design.target, fit.bse, fit.pvalues, strict=True)
+        for error, se, p in zip(fit.params - targets[estimand], fit.bse, fit.pvalues, strict=True)
     ]
 
 
@@ -94,6 +96,11 @@ def arms(draws):
         report(kind, measure([f"{name}, {kind}" for name in designs], [2000], draws or 15))
 
 
+def limited(draws):
+    for title, names in ("Development", outcomes.DESIGNS), ("Set aside", outcomes.SET_ASIDE):
+        report(title, measure(names, [2000], draws or 40, ["covariate-robust", "general"]))
+
+
 def skewed_dose(draws):
     studies.show("A log-normal dose", measure(["log-normal dose"], [2000], draws or 100))
 
@@ -135,5 +142,7 @@ def real(draws):
 
 if __name__ == "__main__":
     studies.main(
-        __doc__, groups, further, hard_means, arms, skewed_dose, learners, adaptive, set_aside, real
+        __doc__,
+        *(groups, further, hard_means, arms, limited, skewed_dose),
+        *(learners, adaptive, set_aside, real),
     )

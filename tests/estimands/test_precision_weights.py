@@ -6,7 +6,7 @@ import pytest
 
 import contbal as cb
 from contbal.nuisance.adaptive import outvoted
-from tests.benchmarks import noises, precision
+from tests.benchmarks import noises, outcomes, precision
 from tests.benchmarks.studies import ONE_SPLIT
 
 pytestmark = pytest.mark.filterwarnings("ignore::contbal.ContbalWarning")
@@ -220,3 +220,25 @@ def test_a_constant_effect_needs_no_new_response_unless_the_dose_has_a_long_tail
     d = np.exp(tail * z) / tail
     fit = cb.WADE(d + x + noise, d, x).fit("general", **ONE_SPLIT)
     assert ("SE widened" in fit.summary().as_text()) == refitted
+
+
+@pytest.mark.parametrize("name", ["logit", "logit, binary dose", "low counts", "two parts"])
+def test_a_stretch_of_zeros_is_not_taken_for_free_of_noise(name):
+    design = outcomes.DESIGNS[name]
+    data = drawn(design, 5000)
+    fits = cb.wade("y ~ d | .", data).compare(list(design.targets), **ONE_SPLIT)
+    targets = pd.Series(design.targets)
+    assert ((fits.params - targets).abs() < 3 * fits.bse).all()
+    assert (fits.bse < 0.2 * targets).all()
+    truth = design.law(design.index(data.d, data.filter(like="x").to_numpy().T))[1]
+    ratio = truth / fits["general"].predictions().variance
+    assert np.average((ratio - 1) ** 2, weights=1 / truth) < 0.2
+
+
+@pytest.mark.parametrize("arms", [False, True])
+def test_a_binary_outcomes_variance_follows_from_its_chance_in_any_units(arms):
+    x, d, u = np.random.default_rng(0).uniform(-1, 1, (3, 1500))
+    data = pd.DataFrame({"y": 2 + 10 * (u < 0.6 * x), "d": np.round(1.4 * d), "x": x})
+    fit = (cb.overlap if arms else cb.wade)("y ~ d | x", data).fit("general", **ONE_SPLIT)
+    mean, variance = (fit.predictions().filter(like=of) for of in ("response", "variance"))
+    np.testing.assert_allclose(variance, (mean - 2) * (12 - mean))
