@@ -8,12 +8,13 @@ import pandas as pd
 
 from contbal._labels import Labels, relabel_sample
 from contbal.report import population_rows
+from contbal.report.descriptions import describe_fit
 from contbal.report.entries import About, Estimates
 from contbal.report.model import Summary
 from contbal.report.numbers import format_count
 from contbal.report.panel import Panel
 from contbal.report.subgroups import describe_test, joint_estimates
-from contbal.report.summary import describe_fit, relabel_notes
+from contbal.report.summary import relabel_notes
 
 if TYPE_CHECKING:
     from statsmodels.stats.contrast import ContrastResults

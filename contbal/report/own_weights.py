@@ -7,6 +7,7 @@ import pandas as pd
 
 from contbal._labels import Labels, relabel, relabel_sample
 from contbal.formula.sample import Sample
+from contbal.report.descriptions import describe_clusters
 from contbal.report.footnotes import Footnotes
 from contbal.report.model import Summary
 from contbal.report.numbers import (
@@ -19,7 +20,7 @@ from contbal.report.numbers import (
     format_pvalue,
 )
 from contbal.report.panel import Panel
-from contbal.report.summary import describe_clusters, relabel_notes
+from contbal.report.summary import relabel_notes
 
 _CONSEQUENCES = {
     "balance": "The weight is not balanced, most clearly along {}. The plain estimate is "

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from contbal._labels import Labels, relabel, relabel_rows, relabel_sample
+from contbal.report.descriptions import describe_fit
 from contbal.report.entries import About
 from contbal.report.footnotes import Footnotes
 from contbal.report.model import Summary
@@ -18,7 +19,7 @@ from contbal.report.numbers import (
     format_percent,
 )
 from contbal.report.panel import Panel
-from contbal.report.summary import describe_fit, relabel_notes
+from contbal.report.summary import relabel_notes
 
 PLUGGED_IN = (
     "The fitted balancing weights are too uneven to debias their variance, so the bounds use the "

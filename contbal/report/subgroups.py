@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from contbal._labels import Labels, relabel, relabel_rows
+from contbal.report.descriptions import describe_fit
 from contbal.report.entries import About, Estimates
 from contbal.report.footnotes import Footnotes
 from contbal.report.model import Summary
@@ -18,7 +19,7 @@ from contbal.report.numbers import (
     format_pvalue,
 )
 from contbal.report.panel import Panel
-from contbal.report.summary import describe_fit, legend, marks_of, relabel_notes
+from contbal.report.summary import legend, marks_of, relabel_notes
 
 if TYPE_CHECKING:
     from statsmodels.stats.contrast import ContrastResults

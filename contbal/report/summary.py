@@ -1,15 +1,19 @@
-"""What the summary of a result, or of a comparison, says."""
+"""What the summary of one result says."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Iterable
 from typing import TypeVar
 
 import pandas as pd
 
 from contbal._labels import Labels, relabel, relabel_note, relabel_rows, relabel_sample
 from contbal.exceptions import ContbalError
-from contbal.formula import Sample
 from contbal.report import population_rows
+from contbal.report.descriptions import (
+    describe_controls,
+    describe_design,
+    describe_dropped,
+    describe_errors,
+)
 from contbal.report.entries import EQUAL_WEIGHTS, About, Estimates
 from contbal.report.footnotes import Footnotes
 from contbal.report.model import Summary
@@ -28,9 +32,7 @@ from contbal.report.panel import Panel
 _FIT_COLUMNS = ("learner", "rmse", "r2")
 _THE_SAMPLE = "The sample itself: every unit has the same weight."
 
-# A table of target populations, or why there is none.
 _Tables = TypeVar("_Tables")
-_Populations = tuple[pd.DataFrame, pd.DataFrame] | str
 
 
 def summarize(
@@ -57,53 +59,6 @@ def summarize(
     return Summary(title, panels, notes)
 
 
-def summarize_comparison(
-    fits: Mapping[str, tuple[About, Estimates]],
-    populations: _Populations,
-    notes: Sequence[str],
-    *,
-    alpha: float,
-    labels: Labels,
-) -> Summary:
-    """Lay out the estimates of several estimands, and then their target populations."""
-    abouts = {name: about for name, (about, _) in fits.items()}
-    sample, footnotes = (
-        relabel_sample(next(iter(abouts.values())).sample, labels),
-        Footnotes(labels),
-    )
-    table = pd.concat([estimates.table for _, estimates in fits.values()])
-    rows = [
-        [
-            relabel(about.label, labels),
-            about.method,
-            estimate + marks_of(estimates, footnotes)[0],
-            f"({se})",
-            format_interval(low, high),
-        ]
-        for (about, estimates), (estimate, se, low, high) in zip(
-            fits.values(), _cells(table), strict=True
-        )
-    ]
-    panel = Panel(
-        rows,
-        header=["Estimand", "Method", "Estimate", "Std. error", f"{format_level(alpha)} CI"],
-        title="Estimates",
-        thousands=True,
-        align="llddd",
-        notes=[
-            *_methods(abouts.values(), sample),
-            *_findings(abouts.values(), labels),
-            *legend(table["pvalue"]),
-            *footnotes.notes,
-        ],
-    )
-    return Summary(
-        f"Effect of {sample.treatment_name} on {sample.outcome_name}",
-        [panel, _populations(abouts, populations, labels)],
-        [_rows_sentence(sample), *panel.notes, *relabel_notes(notes, labels)],
-    )
-
-
 def if_available(fits: Iterable[About], describe: Callable[[], _Tables]) -> _Tables | str:
     """Return the tables of the target populations, or the words that stand in for them."""
     if {fit.stratum_weight for fit in fits} == {EQUAL_WEIGHTS}:
@@ -113,15 +68,6 @@ def if_available(fits: Iterable[About], describe: Callable[[], _Tables]) -> _Tab
     except ContbalError as error:
         # They may need further fits, whose failure must not hide the estimate.
         return f"Not available: {error}"
-
-
-def describe_fit(about: About, rows: int, labels: Labels) -> list[tuple[str, str]]:
-    """Return the header's entries on the fit that a later analysis rests on."""
-    sample = relabel_sample(about.sample, labels)
-    entries = [("Estimand", about.label), ("Rows used", format_count(rows))]
-    if sample.dropped:
-        entries.append(("Rows dropped", _dropped(sample)))
-    return [*entries, *_design(sample), ("Std. errors", _errors(about, sample))]
 
 
 def marks_of(estimates: Estimates, footnotes: Footnotes) -> list[str]:
@@ -140,6 +86,16 @@ def legend(pvalues: pd.Series) -> list[str]:
     return [star_legend()] if any(map(stars, pvalues)) else []
 
 
+def cells_of(table: pd.DataFrame) -> list[list[str]]:
+    """Return each row's estimate, standard error and limits as text."""
+    return format_estimates(table[["estimate", "std_error", "lower", "upper"]].to_numpy().tolist())
+
+
+def population_in_words(text: str) -> Panel:
+    """Return the panel that stands in for a table of the target population."""
+    return Panel([[text]], title=population_rows.TITLE)
+
+
 def _header(about: About, labels: Labels) -> Panel:
     sample = relabel_sample(about.sample, labels)
     return Panel.pairs(
@@ -148,53 +104,14 @@ def _header(about: About, labels: Labels) -> Panel:
             ("Outcome", sample.outcome_name),
             ("Treatment", sample.treatment_name),
             ("Rows used", format_count(sample.n)),
-            ("Rows dropped", _dropped(sample) or "0"),
-            ("Controls", _controls(sample)),
-            ("Std. errors", _errors(about, sample)),
-            *_design(sample),
+            ("Rows dropped", describe_dropped(sample) or "0"),
+            ("Controls", describe_controls(sample)),
+            ("Std. errors", describe_errors(about, sample)),
+            *describe_design(sample),
             *about.options.items(),
             *about.findings.items(),
         ]
     )
-
-
-def _design(sample: Sample) -> list[tuple[str, str]]:
-    entries = []
-    if sample.effects:
-        sizes = zip(sample.effect_names, sample.effects.sizes, strict=True)
-        entries.append(("Fixed effects", ", ".join(f"{name} ({size:,})" for name, size in sizes)))
-    if sample.weights is not None:
-        entries.append(("Weights", sample.weights_name or "given"))
-    return entries
-
-
-def _controls(sample: Sample) -> str:
-    terms, columns = len(set(sample.control_terms)), len(sample.control_names)
-    return f"{terms:,} ({columns:,} columns)" if terms != columns else f"{columns:,}"
-
-
-def _dropped(sample: Sample) -> str:
-    return ", ".join(f"{count:,} ({reason})" for reason, count in sample.dropped)
-
-
-def _errors(about: About, sample: Sample) -> str:
-    parts = [] if about.cov_type == "cluster" else [about.cov_type]
-    if sample.clusters:
-        parts.append(describe_clusters(sample))
-    if sample.jackknife:
-        parts.append("jackknife")
-    return ", ".join(parts)
-
-
-def describe_clusters(sample: Sample) -> str:
-    """Say by what the errors are clustered, and how many clusters there are."""
-    names = filter(None, [sample.cluster_name or "cluster", sample.crossed_name])
-    counts = (f"{way.count:,}" for way in sample.clusters.ways)
-    return f"clustered by {' and '.join(names)} ({' and '.join(counts)} clusters)"
-
-
-def _cells(table: pd.DataFrame) -> list[list[str]]:
-    return format_estimates(table[["estimate", "std_error", "lower", "upper"]].to_numpy().tolist())
 
 
 def _coefficients(estimates: Estimates, alpha: float, labels: Labels) -> Panel:
@@ -210,7 +127,7 @@ def _coefficients(estimates: Estimates, alpha: float, labels: Labels) -> Panel:
             format_interval(low, high),
         ]
         for name, t, p, mark, (estimate, se, low, high) in zip(
-            table.index, table[statistic], table["pvalue"], marks, _cells(table), strict=True
+            table.index, table[statistic], table["pvalue"], marks, cells_of(table), strict=True
         )
     ]
     header = ["", "Estimate", "Std. error", statistic, "p-value", f"{format_level(alpha)} CI"]
@@ -240,13 +157,9 @@ def _held_out(fit: pd.DataFrame) -> Panel:
     )
 
 
-def _in_words(text: str) -> Panel:
-    return Panel([[text]], title=population_rows.TITLE)
-
-
 def _population(about: About, population: pd.DataFrame | str, labels: Labels) -> Panel:
     if isinstance(population, str):
-        return _in_words(population)
+        return population_in_words(population)
     means, totals = population_rows.split(population)
     chosen, notes = population_rows.largest_shifts(means[["shift"]])
     rows = [
@@ -262,67 +175,6 @@ def _population(about: About, population: pd.DataFrame | str, labels: Labels) ->
         rules=[len(rows)],
         notes=[f"The target population weights each unit by {about.stratum_weight}.", *notes],
     )
-
-
-def _populations(fits: Mapping[str, About], populations: _Populations, labels: Labels) -> Panel:
-    tilted = {name: fit for name, fit in fits.items() if fit.stratum_weight != EQUAL_WEIGHTS}
-    if isinstance(populations, str):
-        return _in_words(populations)
-    rows, foot, notes = population_rows.side_by_side(
-        populations[0][["sample", *tilted]], populations[1][list(tilted)], labels
-    )
-    explanation = population_rows.EXPLANATION
-    if equal := [relabel(f.label, labels) for name, f in fits.items() if name not in tilted]:
-        explanation += f" For {' and '.join(equal)}, the target is the sample."
-    return Panel(
-        rows + foot,
-        header=[
-            ["", "Sample", *(relabel(fit.label, labels) for fit in tilted.values())],
-            ["Weight g(x)", EQUAL_WEIGHTS, *(fit.stratum_weight for fit in tilted.values())],
-        ],
-        title=population_rows.TITLE,
-        thousands=True,
-        rules=[len(rows)],
-        notes=[explanation, *notes],
-    )
-
-
-def _rows_sentence(sample: Sample) -> str:
-    sentence = f"N = {format_count(sample.n)}. Controls: {_controls(sample)}."
-    if dropped := _dropped(sample):
-        sentence += f" Rows dropped: {dropped}."
-    if sample.effects:
-        sentence += f" Fixed effects: {dict(_design(sample))['Fixed effects']}."
-    if sample.weights is not None:
-        sentence += f" Sampling weights: {sample.weights_name or 'given'}."
-    return sentence
-
-
-def _methods(fits: Iterable[About], sample: Sample) -> list[str]:
-    """Say how each method was fitted, merging the options of its estimands."""
-    methods: dict[str, dict[str, dict[str, None]]] = {}
-    for fit in fits:
-        errors = _errors(fit, replace(sample, jackknife=fit.sample.jackknife))
-        for key, value in [*fit.options.items(), ("Std. errors", errors)]:
-            values = methods.setdefault(fit.method, {}).setdefault(key.lower(), {})
-            values.update(dict.fromkeys(value.split(", ") if key == "Learner" else [value]))
-    return [
-        f"{method}: " + "; ".join(f"{key} {', '.join(of)}" for key, of in options.items()) + "."
-        for method, options in methods.items()
-    ]
-
-
-def _findings(fits: Iterable[About], labels: Labels) -> list[str]:
-    """Say for each estimand what the second stage and the check for confounding found."""
-    found: dict[str, dict[str, list[str]]] = {}
-    for fit in fits:
-        for key, value in fit.findings.items():
-            found.setdefault(key, {}).setdefault(value, []).append(relabel(fit.label, labels))
-    sentences = []
-    for key, by_value in found.items():
-        parts = [f"{value} for {', '.join(names)}" for value, names in by_value.items()]
-        sentences.append(f"{key}: {'; '.join(parts if len(parts) > 1 else by_value)}.")
-    return sentences
 
 
 def _decimals(value: float, places: int) -> str:

@@ -138,7 +138,8 @@ class Comparison(Mapping[str, Results]):
         >>> "Within" in fits.summary().as_text()
         True
         """
-        from contbal.report.summary import if_available, summarize_comparison
+        from contbal.report.comparison import summarize_comparison
+        from contbal.report.summary import if_available
 
         fits = {name: (fit._about, fit._estimates(alpha)) for name, fit in self.items()}
         populations = if_available(self._abouts.values(), lambda: self._populations(None, None))
