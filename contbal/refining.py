@@ -16,9 +16,10 @@ from contbal.inference import Shift
 from contbal.learners.dictionary import Dictionary, make_dictionary
 from contbal.learners.features import Features
 from contbal.learners.kernels import Kernel
+from contbal.nuisance.binary import as_binary
 from contbal.nuisance.choice import AUTO
 from contbal.nuisance.crossfit import Split, crossfit, select
-from contbal.nuisance.fold_fit import Plan, has_two_values
+from contbal.nuisance.fold_fit import Plan
 from contbal.nuisance.values import Nuisance
 from contbal.second_stage.neighbours import STEP, Neighbours
 from contbal.second_stage.noise import noise_dictionary, refine_noise
@@ -48,8 +49,7 @@ def refine(
 ) -> tuple[list[Refined], Shift]:
     """Return each split after the second stage, and how far that moved the estimate."""
     tasks, of_noise = list(zip(nuisances, seeds, strict=False)), None
-    # A binary outcome's variance follows from its chance, and no error in that passes for noise.
-    if stage.plan is not None and estimand.is_debiased and not has_two_values(stage.sample.outcome):
+    if stage.plan is not None and _fits_noise_to_residuals(stage.sample, estimand):
         learned = stage.plan.controls.once(
             ("noise dictionary", estimand.regressions["variance"], seeds[0]),
             lambda: noise_dictionary(stage, estimand, *tasks[0]),
@@ -108,6 +108,13 @@ def response_misfit(
     )
     swapped = nuisance.replacing({name: better[name] for name in responses})
     return _shift(plan.sample, estimand, [nuisance], [swapped])
+
+
+def _fits_noise_to_residuals(sample: Sample, estimand: Estimand) -> bool:
+    """Tell whether errors in μ could pass for noise. A binary outcome's follows from its chance."""
+    return estimand.is_debiased and not as_binary(
+        sample.outcome, sample.treatment, len(sample.arms)
+    )
 
 
 def _among_neighbours(shared: tuple[Sample, Estimand, Nuisance], metric: Kernel) -> Shift:

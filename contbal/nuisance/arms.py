@@ -128,8 +128,9 @@ class ArmRegressions(FoldFit):
 
     @cached_property
     def _response_and_variance(self) -> tuple[Fit, Fit]:
-        if self.is_binary(self.outcome):
-            return self.regress_chance(self._arm_and_controls)
+        if binary := self.binary_outcome:
+            in_turn = np.arange(len(self._arms), dtype=float).repeat(len(self.rows.test))
+            return self.regress_chance(binary, self._arm_and_controls, in_turn)
         fit_variance = partial(self.regress_variance, "response", features=self._arm_and_controls)
         return noise.reweighted(self._response, fit_variance, fit_variance(self._response(None)[1]))
 

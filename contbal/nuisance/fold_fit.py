@@ -8,13 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from contbal._parallel import stop_if_abandoned
+from contbal._parallel import cached_property, stop_if_abandoned
 from contbal._typing import Bools, Floats
 from contbal.exceptions import EstimationError, LearnerError
 from contbal.formula.sample import Sample
 from contbal.learners.features import Features, FoldFeatures, Rows
 from contbal.learners.stack import t_statistic
 from contbal.learners.task import Fit, Kind, Task
+from contbal.nuisance.binary import Binary, as_binary, has_two_values
 from contbal.nuisance.choice import AUTO, Method
 from contbal.nuisance.folds import Fold, split_rows
 from contbal.nuisance.values import Nuisance
@@ -262,14 +263,26 @@ class FoldFit:
         least = _LEAST_SCALE**power * (self.mean(sizes) or 1.0)
         return fit.map(lambda values: np.maximum(values, least) ** (2 / power))
 
-    def regress_chance(self, features: FoldFeatures, **hints: Any) -> tuple[Fit, Fit]:
+    @cached_property
+    def binary_outcome(self) -> Binary | None:
+        """The two levels of the training rows' outcome, if it has two and no fixed effects."""
+        sample = self.plan.sample
+        return None if sample.effects else as_binary(self.outcome, self.treatment, len(sample.arms))
+
+    def regress_chance(
+        self, binary: Binary, features: FoldFeatures, test_treatment: Floats, **hints: Any
+    ) -> tuple[Fit, Fit]:
         """Fit a binary outcome's μ, and the σ² that follows from it.
 
         A fit of its residuals would take any stretch of rows with one value for free of noise.
         """
-        low, high = self.outcome.min(), self.outcome.max()
-        fit = self.regress_variable("response", self.outcome, features=features, **hints)
-        return fit, fit.map(lambda mean: (mean - low) * (high - mean))
+        lower = binary.lower(self.treatment)
+        is_high = np.rint((self.outcome - lower) / binary.gap)
+        chance = self.regress("response", is_high, kind="probability", features=features, **hints)
+        mean = chance.rescaled(0.0, binary.gap).plus(
+            Fit(binary.lower(test_treatment), lambda: lower)
+        )
+        return mean, chance.map(lambda p: binary.gap**2 * p * (1 - p))
 
     def is_binary(self, values: Floats) -> bool:
         """Tell whether a variable is modelled as a probability."""
@@ -278,9 +291,3 @@ class FoldFit:
     def within(self, values: Floats, weights: Floats | None) -> Floats:
         """Return what the fixed effects, of which there are none here, leave of some variables."""
         return values
-
-
-def has_two_values(values: Floats) -> bool:
-    """Tell whether a variable takes exactly two values."""
-    low, high = values.min(), values.max()
-    return bool(low < high and ((values == low) | (values == high)).all())

@@ -209,8 +209,10 @@ class Regressions(FoldFit):
         held-out rows ask, it moves toward a free fit on D and X.
         """
         features = self.dose_and_controls
-        if self.is_binary(self.outcome):
-            chance, variance = self.regress_chance(features, dose_residual=self._dose_residual)
+        if binary := self.binary_outcome:
+            chance, variance = self.regress_chance(
+                binary, features, self._dose.test, dose_residual=self._dose_residual
+            )
             precision = 1 / variance.train
             net = self._refined(self._weighted_net("response", precision), precision)
             return (chance, net), variance
@@ -291,7 +293,7 @@ class Regressions(FoldFit):
 
     @property
     def _noise_follows_chance(self) -> bool:
-        return self._fits_own_noise and self.is_binary(self.outcome)
+        return self._fits_own_noise and self.binary_outcome is not None
 
     @property
     def _needs_boxes(self) -> bool:
