@@ -112,9 +112,9 @@ def response_misfit(
 
 def _fits_noise_to_residuals(sample: Sample, estimand: Estimand) -> bool:
     """Tell whether errors in μ could pass for noise. A binary outcome's follows from its chance."""
-    return estimand.is_debiased and not as_binary(
-        sample.outcome, sample.treatment, len(sample.arms)
-    )
+    if not estimand.is_debiased:
+        return False
+    return as_binary(sample.outcome, sample.treatment, len(sample.arms)) is None
 
 
 def _among_neighbours(shared: tuple[Sample, Estimand, Nuisance], metric: Kernel) -> Shift:

@@ -107,9 +107,8 @@ class Regressions(FoldFit):
                 r = self._noise_about(net, weights)
                 return net.mean, r
 
-            by_size = noise.reweighted(fit_mean, fit_by_size, self._pilot_variance("variance", 1))[
-                1
-            ]
+            start = self._pilot_variance("variance", 1)
+            by_size = noise.reweighted(fit_mean, fit_by_size, start)[1]
         weights = v**2 + 1e-4 * self.mean_square(v, self.plan.sample.treatment_name)
         floor = self.variance_floor(r)
         fit = direct = self._regress_squares(
@@ -281,7 +280,7 @@ class Regressions(FoldFit):
         return self.regress("variance", self._precise[1].train, kind="variance", weights=weights)
 
     def _pilot_variance(self, nuisance: str, power: int) -> Fit:
-        """Return that of the partially linear residual, by a default learner's `nuisance`."""
+        """Return the partially linear residual's variance, by a default learner's `nuisance`."""
         if (name := f"pilot variance by power {power}") not in self._fits:
             r = self._residual(self._net(self._pilot))
             self._fits[name] = self.regress_variance(nuisance, r, power)
