@@ -19,11 +19,14 @@ from contbal.nuisance.binary import Binary, as_binary, has_two_values
 from contbal.nuisance.choice import AUTO, Method
 from contbal.nuisance.folds import Fold, split_rows
 from contbal.nuisance.values import Nuisance
+from contbal.weighted import kurtosis
 
 # By default no fitted variance of the outcome is below the mean squared residual over this times n.
 _FLOOR_DIVISOR = 10
 # An SD that weights a regression is at least this share of a typical residual.
 _LEAST_SCALE = 1e-3
+# The kurtosis above which a few squared residuals decide a fit. A log-normal's is about 100.
+WILD_KURTOSIS = 50
 
 
 @dataclass(frozen=True, eq=False)
@@ -262,6 +265,16 @@ class FoldFit:
         fit = self.regress(nuisance, sizes, kind="variance", **options)
         least = _LEAST_SCALE**power * (self.mean(sizes) or 1.0)
         return fit.map(lambda values: np.maximum(values, least) ** (2 / power))
+
+    def regress_noise(self, nuisance: str, residuals: Floats, **options: Any) -> Fit:
+        """Regress the squares. If a few of them decide that fit, average it with the sizes' fit."""
+        fit = self.regress_variance(nuisance, residuals, **options)
+        weights = np.ones(len(residuals)) if self.weights is None else self.weights
+        if kurtosis(residuals / np.sqrt(fit.train), weights) < WILD_KURTOSIS:
+            return fit
+        by_size = self.regress_variance(nuisance, residuals, 1, **options)
+        level = self.mean(residuals**2 / by_size.train)
+        return fit.blended(by_size.rescaled(0.0, level), 0.5)
 
     @cached_property
     def binary_outcome(self) -> Binary | None:

@@ -82,15 +82,16 @@ class Regressions(FoldFit):
         if self._noise_follows_chance:
             fit = self._mean_variance_of_chance(None)
         else:
-            fit = self._regress_squares("variance", self._noise, self.controls)
+            fit = self._regress_noise(self.controls)
         return self.floored("variance", fit, self.variance_floor(self._noise))
 
     def variance_by_dose(self) -> Fit:
         """Fit σ²(D, X): (Y − μ)² on D and X."""
-        if self._fits_own_noise:
-            fit = self._precise[1]
-        else:
-            fit = self._regress_squares("variance", self._noise, self.dose_and_controls)
+        fit = (
+            self._precise[1]
+            if self._fits_own_noise
+            else self._regress_noise(self.dose_and_controls)
+        )
         return self.floored("variance_by_dose", fit, self.variance_floor(self._noise))
 
     def adaptive_variance(self) -> Fit:
@@ -226,7 +227,7 @@ class Regressions(FoldFit):
             fit = fit.plus(self._dose, net.effect)
             return (fit, net), self.outcome - fit.train
 
-        fit_variance = partial(self.regress_variance, "response", features=features)
+        fit_variance = partial(self.regress_noise, "response", features=features)
         return noise.reweighted(fit_mean, fit_variance, self._pilot_variance("response", 2))
 
     def _weighted_treatment_mean(self, weights: Floats) -> Fit:
@@ -261,6 +262,11 @@ class Regressions(FoldFit):
         net = self._precise[0][1]
         correction = self.regress("outcome_mean", self._residual(net), weights=weights)
         return Net(net.effect, net.mean.corrected_by(correction))
+
+    def _regress_noise(self, features: FoldFeatures) -> Fit:
+        if self._method("variance").corrects:
+            return self.regress_noise("variance", self._noise, features=features)
+        return self._regress_squares("variance", self._noise, features)
 
     def _regress_squares(
         self,

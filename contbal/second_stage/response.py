@@ -15,7 +15,7 @@ from contbal.learners.selection import Residuals
 from contbal.learners.surfaces import Axis, Surface
 from contbal.learners.terms import Curve, slope_problem
 from contbal.nuisance.binary import has_two_values
-from contbal.nuisance.fold_fit import Plan
+from contbal.nuisance.fold_fit import WILD_KURTOSIS, Plan
 from contbal.nuisance.values import Nuisance
 from contbal.second_stage.projector import Projector, gain_of, undone_share
 from contbal.weighted import coefficient_of, kurtosis
@@ -133,10 +133,16 @@ class DoseResponse(Response):
         return sample.treatment - nuisance["treatment_mean"]
 
     def effect_may_vary(self, nuisance: Nuisance, r: Floats, weights: Floats) -> bool:
-        """Tell whether it clearly does, or the dose's tail is too long to tell."""
-        sample = self.stage.sample
-        tail = kurtosis(self.dose_residual(sample, nuisance), sample.row_weights)
-        is_long = tail > _LONG_TAIL and not has_two_values(sample.treatment)
+        """Tell whether it clearly does, or the dose's tail is too long to tell.
+
+        If the noise has such a tail too, a fit at the far doses would only follow its outliers.
+        """
+        sample, shares = self.stage.sample, self.stage.sample.row_weights
+        is_long = (
+            kurtosis(self.dose_residual(sample, nuisance), shares) > _LONG_TAIL
+            and kurtosis(r * np.sqrt(weights / shares), shares) < WILD_KURTOSIS
+            and not has_two_values(sample.treatment)
+        )
         return is_long or super().effect_may_vary(nuisance, r, weights)
 
     def refit(self, weights: Floats, basis: Basis, field: Field) -> tuple[Refit, dict[str, Floats]]:

@@ -242,3 +242,17 @@ def test_a_binary_outcomes_variance_follows_from_its_chance_in_any_units(arms):
     fit = (cb.overlap if arms else cb.wade)("y ~ d | x", data).fit("general", **ONE_SPLIT)
     mean, variance = (fit.predictions().filter(like=of) for of in ("response", "variance"))
     np.testing.assert_allclose(variance, (mean - 2) * (12 - mean))
+
+
+def test_long_tails_do_not_leave_the_variances_to_a_few_squares(monkeypatch):
+    """The noise is the same everywhere, so all that the fitted variances vary by is error."""
+
+    def error():
+        x, d, z = np.random.default_rng(0).normal(size=(3, 4, 3000))
+        models = (cb.WADE(np.exp(1.3 * z[k]), d[k], x.T) for k in range(4))
+        fits = (model.fit("covariate", **ONE_SPLIT) for model in models)
+        return np.mean([np.log(fit.predictions().variance).std() for fit in fits])
+
+    averaged = error()
+    monkeypatch.setattr("contbal.nuisance.fold_fit.WILD_KURTOSIS", np.inf)
+    assert averaged < 0.9 * error()
