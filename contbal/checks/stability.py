@@ -6,6 +6,7 @@ from contbal import inference
 from contbal._typing import Floats
 from contbal.checks.evidence import Evidence, Finding
 from contbal.exceptions import DenominatorWarning, EstimationError, NoiseWarning, OverlapWarning
+from contbal.nuisance.binary import has_two_values
 from contbal.weighted import effective_size, kurtosis
 
 # A denominator is clearly positive at this many standard errors above zero, and firm at that.
@@ -81,7 +82,7 @@ def extreme_doses(fit: Evidence) -> list[Finding]:
         v, u = sample.treatment - split["treatment_mean"], sample.outcome - split["outcome_mean"]
         precision = fit.balancing_weights(sample, split) / np.where(v == 0, np.inf, v)
         votes.append(_tail_decides(v, u, sample.row_weights * np.abs(precision)))
-    if np.mean(votes) <= 0.5 or len(np.unique(sample.treatment)) <= 2:
+    if np.mean(votes) <= 0.5 or has_two_values(sample.treatment):
         return []
     text = (
         f"A few extreme values of {sample.treatment_name!r} hold much of the weight and have a "

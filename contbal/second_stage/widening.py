@@ -24,12 +24,13 @@ def widening(
 
     `score` takes a factor on the precision. `fits` are those of "response" and log "variance".
     """
-    sample, weights, plain = stage.sample, stage.sample.row_weights, score(1.0)
-    if not fits or not weights @ plain.b:
+    sample, weights = stage.sample, stage.sample.row_weights
+    if not fits or not weights @ (plain := score(1.0)).b:
         return 1.0
     estimates = np.reshape(weights @ plain.a / (weights @ plain.b), (-1, 1))
     # A debiased score is a quadratic in the precision ω, whose square comes only as ω²r².
-    low, own, high = (weights * (of.a.T - estimates * of.b) for of in map(score, (0.5, 1.0, 1.5)))
+    scores = score(0.5), plain, score(1.5)
+    low, own, high = (weights * (of.a.T - estimates * of.b) for of in scores)
     r = noise.residuals
     gradients = {
         "response": 4 * (2 * own - low - high) * r / (r**2 + 1e-12 * noise.variance),
