@@ -87,7 +87,7 @@ def _ladder(mass: Floats) -> Floats:
     return np.cumsum(mass + 1 / len(mass)) / 2
 
 
-def draw_in_tails(x: Floats, mass: Floats) -> Floats:
+def _draw_in_tails(x: Floats, mass: Floats) -> Floats:
     """Return sorted `x` with any long tail on a log scale, where a curve can follow it."""
     low, middle, high = x[np.searchsorted(_ladder(mass), [0.2501, 0.5001, 0.7501])]
     if high == low or np.abs(x - middle).max() < 4.1 * (high - low):
@@ -105,7 +105,7 @@ def _spline_components(x: Floats, mass: Floats, n: int) -> tuple[Floats, Floats,
     n_knots = int(np.clip(2 * n**0.2, 4, 20))
     inside = np.unique(np.searchsorted(_ladder(mass), (np.arange(1, n_knots) + 1e-3) / n_knots))
     inside = inside[(inside > 0) & (inside < len(x) - 1)]
-    t = draw_in_tails(x, mass)
+    t = _draw_in_tails(x, mass)
     knots = np.r_[[t[0]] * 4, t[inside], [t[-1]] * 4]
     k = len(knots) - 4
     basis = BSpline(knots, np.eye(k), 3)(t).T

@@ -8,13 +8,20 @@ from functools import partial
 import numpy as np
 
 from contbal._parallel import one_blas_thread, run_here
-from contbal._typing import Floats, Ints
+from contbal._typing import Floats
 from contbal.effects import Effects
 from contbal.learners.basis import Learned, Regimes, blocks_of, look_up
 from contbal.learners.borders import Term
 from contbal.learners.features import Features
 from contbal.learners.importance import importance
-from contbal.learners.inputs import ROWS_PER_INPUT, Input, Targets, as_input, squared
+from contbal.learners.inputs import (
+    ROWS_PER_INPUT,
+    Input,
+    Subsample,
+    Targets,
+    on_both_scales,
+    squared,
+)
 from contbal.learners.kernels import Kernel
 from contbal.learners.metric import first_metric, learn_metric
 from contbal.learners.pursuit import pursue
@@ -50,7 +57,7 @@ class Dictionary:
 
     @property
     def kernels(self) -> list[Kernel]:
-        """The kernel on the controls, and then any on them and their squares."""
+        """The kernels, from the one on the controls alone with no skew left in them."""
         return [family for family in self.learned if isinstance(family, Kernel)]
 
 
@@ -72,38 +79,43 @@ def make_dictionary(
     """
     rng = np.random.default_rng([seed, 1])
 
-    def subsample(count: int, read: Callable[[Ints], Floats]) -> Targets:
+    def subsample(count: int) -> Subsample:
         rows = rng.choice(controls.n, min(count, controls.n), replace=False)
         within: Callable[[Floats], Floats] = np.asarray
         if effects:
             rows = rng.permutation(effects.subsample(np.arange(controls.n), len(rows), rng))
             within = effects.among(rows).absorber(None)
-        return Targets.of(rows, read(rows), doses, outcome, within, detrend)
+        return Subsample(rows, within(doses[:, rows]), within(outcome[rows]), within, detrend)
 
     with one_blas_thread():
-        targets = subsample(min(_MOST_ROWS, max(_MOST_CELLS // controls.p, 1000)), controls.z)
+        some = subsample(min(_MOST_ROWS, max(_MOST_CELLS // controls.p, 1000)))
+        targets = some.targets(z := controls.z(some.rows))
         tested = np.sort(np.argsort(-targets.relevance, kind="stable")[:_MOST_TESTED])
         columns = [controls.columns[j] for j in tested]
         singles = [Axis(column.bins, len(column.shares)) for column in columns]
         pairs, bends = importance(singles, targets.rows, targets.values)
-    chosen = _most_important(bends, targets.relevance[tested], len(targets.rows))
-    plain = {j: as_input(columns[j]) for j in chosen}
-    squares = {j: squared(of) for j, of in plain.items() if len(of[1]) > 2}
-    inputs, per_input = [*plain.values()], controls.p / len(plain)
+        chosen = _most_important(bends, targets.relevance[tested], len(targets.rows))
+        scores, plain = on_both_scales([columns[j] for j in chosen])
+        scales = [(plain, targets)]
+        if scores:
+            z[tested[chosen]] = look_up(scores, some.rows)
+            scales.insert(0, (scores, some.targets(z)))
+        more = subsample(int(_ROWS_TO_POLISH_PER_ROOT_ROW * np.sqrt(controls.n)))
 
-    def learn_kernel(extra: dict[int, Input]) -> Dictionary:
-        own = np.random.default_rng([seed, 4, len(extra)])
-        both, of_both = [*inputs, *extra.values()], bends[[*plain, *extra]]
-        return _learn_kernel(both, of_both, targets, per_input, not extra, own)
-
-    searches = [partial(learn_kernel, extra) for extra in ([{}, squares] if squares else [{}])]
-    # The longest goes first, so that the threads end together.
-    searches.insert(0, partial(_learn_regimes, inputs, targets, subsample))
-    regimes, *kernels = run_here(lambda _, search: search(), None, searches, n_jobs=n_jobs)
+    # The longest go first, so that the threads end together.
+    searches = [partial(_learn_regimes, *scale, more) for scale in scales]
+    curved = [j for j, (_, values) in enumerate(plain) if len(values) > 2]
+    searches += [
+        partial(_learn_kernel, *scale, bends[chosen], squares, controls.p, seed)
+        for scale in scales
+        for squares in ([[], curved] if curved else [[]])
+    ]
+    found = list(run_here(lambda _, search: search(), None, searches, n_jobs=n_jobs))
+    regimes, kernels = found[: len(scales)], found[len(scales) :]
     given = Dictionary(_control_axes(singles, set(chosen)), _additive(singles, pairs))
     return Dictionary(
-        tuple(axis for part in (given, *kernels, regimes) for axis in part.axes),
-        tuple(family for part in (*kernels, regimes, given) for family in part.learned),
+        tuple(axis for part in (given, *kernels, *regimes) for axis in part.axes),
+        tuple(family for part in (*kernels, *regimes, given) for family in part.learned),
     )
 
 
@@ -115,28 +127,28 @@ def _most_important(bends: Floats, relevance: Floats, n: int) -> list[int]:
 
 
 def _learn_kernel(
-    inputs: list[Input],
-    bends: Floats,
-    targets: Targets,
-    controls_per_input: float,
-    sharpen: bool,
-    rng: np.random.Generator,
+    plain: list[Input], targets: Targets, bends: Floats, squares: list[int], p: int, seed: int
 ) -> Dictionary:
-    """Return a metric's leading directions as axes, and a kernel in that metric."""
+    """Return a metric's leading directions as axes, and a kernel in that metric.
+
+    The metric is on inputs that were chosen from `p` controls, and on the `squares` of some.
+    """
+    rng = np.random.default_rng([seed, 4, len(squares)])
+    inputs = [*plain, *(squared(plain[j]) for j in squares)]
     seen, few, n = look_up(inputs, targets.rows), slice(_ROWS_TO_LEARN), len(inputs[0][0])
-    start = first_metric(seen[:, few], targets.trends[:, few], bends)
+    start = first_metric(seen[:, few], targets.trends[:, few], np.append(bends, bends[squares]))
     mapping = learn_metric(seen[:, few], targets.values[:, few], start, rng)[:_MOST_DIMENSIONS]
     shares = (mapping @ seen[:, few]).var(axis=1)
     directions = mapping[:_DIRECTIONS][shares[:_DIRECTIONS] > _LEAST_SHARE]
     used = np.sum(mapping**2, axis=0) > 1e-6
-    if sharpen and len(targets.rows) >= _ROWS_PER_INPUT_TO_PURSUE * used.sum():
+    if not squares and len(targets.rows) >= _ROWS_PER_INPUT_TO_PURSUE * used.sum():
         left = targets.values
         for direction in directions:
             direction[used], left = pursue(seen[used], left, direction[used])
     mapping = np.vstack([directions, mapping[shares > 1e-5]])
     points = np.hstack([mapping @ look_up(inputs, rows) for rows in blocks_of(n)])
     # Inputs that were picked from many controls have been fitted to the targets once already.
-    picked = used.sum() * (1 + np.log(controls_per_input))
+    picked = used.sum() * (1 + np.log(p / len(plain)))
     fitted = (picked + len(inputs) / 4) * len(targets.rows[few]) / n
     axes = [Axis.of_values(of, _OVERFIT_BY_AXIS * fitted) for of in points[: len(directions)]]
     count = min(int(3 * np.sqrt(n)), _MOST_CENTRES)
@@ -152,17 +164,14 @@ def _additive(axes: list[Axis], pairs: Floats) -> list[Additive]:
     return [Additive.of(axes, found)] if len(found) > 2 else []
 
 
-def _learn_regimes(
-    inputs: list[Input], targets: Targets, subsample: Callable[..., Targets]
-) -> Dictionary:
+def _learn_regimes(inputs: list[Input], targets: Targets, more: Subsample) -> Dictionary:
     """Return the regimes as a family, and the sides of their borders as axes."""
     few, n = slice(_ROWS_TO_LEARN), len(inputs[0][0])
     if not (terms := find_terms(look_up(inputs, targets.rows[few]), targets.values[:, few])):
         return Dictionary([], [])
     if n > 2 * _ROWS_TO_LEARN:
-        count = int(_ROWS_TO_POLISH_PER_ROOT_ROW * np.sqrt(n))
-        more = subsample(count, lambda rows: look_up(inputs, rows).astype(float))
-        terms = polished(terms, look_up(inputs, more.rows), more.values)
+        x = look_up(inputs, more.rows)
+        terms = polished(terms, x, more.targets(x.astype(float)).values)
     # The terms were found beside a linear fit, and need it to describe the targets.
     used = {j for term in terms for border, _ in term.region for j in border.inputs}
     slopes = [Term((), j) for j in sorted(used | {t.slope for t in terms if t.slope is not None})]

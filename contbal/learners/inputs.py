@@ -3,16 +3,21 @@
 All are rounded, so that a change of units leaves every bit of what is learned as it is.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtri
 
 from contbal._typing import Floats, Ints
-from contbal.learners.columns import CLIP_LIMIT, Column, draw_in_tails
+from contbal.learners.columns import CLIP_LIMIT, Column
 
 # A search can't tell chance from signal with fewer rows to each control.
 ROWS_PER_INPUT = 25
+# A control that correlates less with its normal scores is skewed. A uniform one has 0.977.
+_NEARLY_NORMAL = 0.965
+# Inputs stop at this many SDs. An index needs its long tails, but not a wild outlier.
+_FARTHEST = 12
 
 # Each row's bin of a control, and each bin's value.
 Input = tuple[Ints, Floats]
@@ -34,18 +39,19 @@ class Targets(NamedTuple):
     trends: Floats
     relevance: Floats
 
-    @classmethod
-    def of(
-        cls,
-        rows: Ints,
-        z: Floats,
-        doses: Floats,
-        outcome: Floats,
-        within: Callable[[Floats], Floats],
-        detrend: bool,
-    ) -> "Targets":
-        """Take the (p, rows) controls, and a `within` that removes any fixed effects."""
-        (p, n), doses, outcome = z.shape, within(doses[:, rows]), within(outcome[rows])
+
+class Subsample(NamedTuple):
+    """Some rows, with their doses and outcome. `within` has removed any fixed effects."""
+
+    rows: Ints
+    doses: Floats
+    outcome: Floats
+    within: Callable[[Floats], Floats]
+    detrend: bool
+
+    def targets(self, z: Floats) -> Targets:
+        """Return the targets, given the (p, rows) controls whose linear fit is the trend."""
+        (p, n), (rows, doses, outcome, within, detrend) = z.shape, self
         raw = standardized(np.vstack([doses, _residuals(outcome[None], doses)]))
         tame = np.clip(z, -CLIP_LIMIT, CLIP_LIMIT)
         scores = np.hstack([standardized(x) @ raw.T for x in (tame, tame**2)])
@@ -56,12 +62,22 @@ class Targets(NamedTuple):
         left[-1] = standardized(_residuals(left[-1:], left[:-1]))
         left = np.clip(left, -CLIP_LIMIT, CLIP_LIMIT)
         left -= left.mean(axis=1, keepdims=True)
-        return cls(rows, np.rint(left * 64) / 64, np.rint(trends * 64) / 64, relevance)
+        return Targets(rows, np.rint(left * 64) / 64, np.rint(trends * 64) / 64, relevance)
 
 
-def as_input(column: Column) -> Input:
-    """Return a control with any long tail drawn in."""
-    return _rounded(column.bins, draw_in_tails(column.levels, column.shares))
+def on_both_scales(columns: Sequence[Column]) -> tuple[list[Input], list[Input]]:
+    """Return the controls with any skewed one as its normal scores, and then all as they are.
+
+    An index of incomes may add up the dollars or their logs, and is curved on the other scale.
+    Without a skewed control the first list is empty.
+    """
+    plain = [_rounded(column.bins, column.levels) for column in columns]
+    skewed = {}
+    for j, column in enumerate(columns):
+        scores = _rounded(column.bins, ndtri(np.cumsum(column.shares) - column.shares / 2))
+        if np.float32(column.shares @ (column.levels * scores[1])) < _NEARLY_NORMAL:
+            skewed[j] = scores
+    return [skewed.get(j, of) for j, of in enumerate(plain) if skewed], plain
 
 
 def squared(plain: Input) -> Input:
@@ -87,5 +103,5 @@ def _residuals(targets: Floats, predictors: Floats) -> Floats:
 def _rounded(bins: Ints, table: Floats) -> Input:
     shares = np.bincount(bins) / len(bins)
     table = table - shares @ table
-    z = np.clip(table / (np.sqrt(shares @ table**2) or 1.0), -CLIP_LIMIT, CLIP_LIMIT)
+    z = np.clip(table / (np.sqrt(shares @ table**2) or 1.0), -_FARTHEST, _FARTHEST)
     return bins, (np.rint(z * 1024) / 1024).astype(np.float32)

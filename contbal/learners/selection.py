@@ -16,7 +16,7 @@ from contbal.learners.projection import cholesky, share_undone
 from contbal.learners.screening import Screen
 from contbal.learners.surfaces import Axis, Surface
 
-# The z-statistic that a learned family needs: it is one of four, and a surface is one of many.
+# The z-statistic that a learned family needs: it is one of a few, and a surface is one of many.
 _LEARNED_BAR = 2.5
 # A family taken for a chance shift in the estimate brings just that error, so a shift needs more.
 _SHIFT_HANDICAP = 0.5

@@ -90,6 +90,9 @@ SETTINGS = (
     "weights",
     "clusters",
     "twice as strong",
+    "four times as strong",
+    "skewed controls",
+    "mixed controls",
 )
 
 
@@ -124,12 +127,19 @@ def setting_draw(name, n, setting, number):
             v, noise = 0.85 * np.array([v, noise]) + 0.5 * rng.normal(size=(2, n))[:, units]
         case "twice as strong":
             e, g = 2 * e, 2 * g
+        case "four times as strong":
+            e, g = 4 * e, 4 * g
+        case "skewed controls":
+            x = np.exp(1.5 * z)
+        case "mixed controls":
+            x = np.linalg.qr(shapes.fixed(2).normal(size=(len(z), len(z))))[0] @ z
     model = cb.WADE(0.5 * (e + v) + g + noise, e + v, x.T, **options)
-    fit = studies.with_warnings(model.fit, rng=number, **studies.ONE_SPLIT)[0]
+    fit, said = studies.with_warnings(model.fit, rng=number, **studies.ONE_SPLIT)
     scores, se = np.bincount(units, w * v * noise) / (w @ v**2), fit.bse.item()
     bias = (fit.params.item() - 0.5 - scores.sum()) / se
-    ratio = se / np.linalg.norm(scores)
-    return [{"setting": setting, "design": name, "bias": bias, "se/oracle": ratio}]
+    row = {"setting": setting, "design": name, "bias": bias}
+    row["se/oracle"] = se / np.linalg.norm(scores)
+    return [row | {"warned": any(isinstance(w, cb.ConfoundingWarning) for w in said)}]
 
 
 def settings(draws):

@@ -145,3 +145,18 @@ def test_twenty_curves_that_each_lack_a_little_are_refined_together():
         [confounding.confounding_draw("many_curves", 2000, "auto", i)[0] for i in range(4)]
     )
     assert abs(((rows.estimate - rows.oracle) / rows.se).mean()) < 1
+
+
+@pytest.mark.parametrize("name", ["oblique", "kinked", "cutoff"])
+def test_an_index_of_the_logs_of_skewed_controls_is_removed(name):
+    rows = [confounding.setting_draw(name, 2000, "skewed controls", i)[0] for i in range(3)]
+    assert abs(np.mean([row["bias"] for row in rows])) < 1
+
+
+def test_skewed_controls_in_other_units_give_the_same_numbers():
+    (y, d, z), _ = confounding.draw("kinked", 1500, np.random.default_rng(0))
+    x = np.exp(1.5 * z)
+    one, other = (cb.WADE(y, d, of).fit(**ONE_SPLIT) for of in (x, 7 - 1000 * x))
+    assert one._fit.second_stage.functions > 0
+    assert other.params.item() == pytest.approx(one.params.item(), rel=1e-6)
+    assert other.bse.item() == pytest.approx(one.bse.item(), rel=1e-6)
