@@ -8,13 +8,13 @@ from collections.abc import Sequence
 from itertools import combinations_with_replacement
 
 import numpy as np
-from scipy.special import chdtri
+from scipy.special import chdtrc, chdtri
 
 from contbal._typing import Floats, Ints
 from contbal.learners.inputs import standardized
 from contbal.learners.surfaces import Axis
 
-# So many cosines of each axis are tested. Any useless one passes with about this chance.
+# So many cosines of each axis are tested. About this share of those that pass are useless.
 _COSINES, _LEVEL = 3, 0.2
 
 
@@ -48,4 +48,8 @@ def importance(axes: Sequence[Axis], rows: Ints, targets: Floats) -> tuple[Float
 
 
 def _beyond_chance(chi_squared: Floats, degrees: int, tests: float) -> Floats:
-    return np.maximum(chi_squared - chdtri(degrees, _LEVEL / tests), 0)
+    """Return the excess over Benjamini and Hochberg's bar, which falls as more tests pass."""
+    chances = np.sort(chdtrc(degrees, chi_squared), axis=None)
+    shares = np.arange(1, chances.size + 1) / chances.size
+    passed = shares[chances <= _LEVEL * shares].max(initial=1 / tests)
+    return np.maximum(chi_squared - chdtri(degrees, _LEVEL * passed), 0)

@@ -27,6 +27,8 @@ _RANKING_PRICE, _SIZING_PRICE = 2.0, 1.15
 _MARGIN = 2.5
 # Each function adds 1/2n to the standard error.
 _MOST_FAMILIES, _ROWS_PER_FUNCTION = 6, 7
+# A shape needs as many functions in a small sample, so up to this many may take more of its rows.
+_OFTEN_NEEDED, _FEWEST_ROWS_PER_FUNCTION = 160, 3
 # The search holds no more of one family than this share of the room, or it would find no others.
 _MOST_ROOM_TO_A_FAMILY = 1 / 3
 # The projection's time is n·k² for k functions. It is held to this, but k is not held below 450.
@@ -67,9 +69,11 @@ def most_functions(effects: Effects, effort: int = 1) -> int:
     """Return the size of the largest basis that the rows support, in `effort`² times the time."""
     n, levels = effects.codes.shape[1], int(effects.sizes.sum())
     afforded = effort * max(int(np.sqrt(_MOST_WORK / n)), _ALWAYS_AFFORDED)
-    return min(
-        max(n - levels, 0) // _ROWS_PER_FUNCTION, afforded, _MOST_LEVEL_SUMS // max(levels, 1)
+    free = max(n - levels, 0)
+    supported = min(
+        max(free // _ROWS_PER_FUNCTION, _OFTEN_NEEDED), free // _FEWEST_ROWS_PER_FUNCTION
     )
+    return min(supported, afforded, _MOST_LEVEL_SUMS // max(levels, 1))
 
 
 def select_basis(
