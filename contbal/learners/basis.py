@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,11 +22,19 @@ from contbal.learners.terms import width
 ROWS_AT_ONCE = 6000
 
 
+class Input(NamedTuple):
+    """A variable as each row's bin, and each bin's value and share of the rows."""
+
+    bins: Ints
+    values: Floats
+    shares: Floats
+
+
 @dataclass(frozen=True, eq=False)
 class Regimes:
-    """Steps and slopes within regions. Each input is the rows' bins, and its value by bin."""
+    """Steps and slopes within regions of the inputs."""
 
-    inputs: Sequence[tuple[Ints, Floats]]
+    inputs: Sequence[Input]
     terms: Sequence[Term]
     fitted: float
     fewest = 1
@@ -107,9 +116,9 @@ class Sloped:
         return self.family.values(count, rows) * self.dose[rows]
 
 
-def look_up(inputs: Sequence[tuple[Ints, Floats]], rows: Ints | slice) -> Floats:
+def look_up(inputs: Sequence[Input], rows: Ints | slice) -> Floats:
     """Return the inputs' values on some rows, as (p, rows)."""
-    return np.array([table[bins[rows]] for bins, table in inputs])
+    return np.array([of.values[of.bins[rows]] for of in inputs])
 
 
 # A family that was learned from the targets, as against a surface on given axes. It says how many

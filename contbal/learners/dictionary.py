@@ -4,24 +4,18 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from operator import is_not
 
 import numpy as np
 
 from contbal._parallel import one_blas_thread, run_here
 from contbal._typing import Floats
 from contbal.effects import Effects
-from contbal.learners.basis import Learned, Regimes, blocks_of, look_up
+from contbal.learners.basis import Input, Learned, Regimes, blocks_of, look_up
 from contbal.learners.borders import Term
 from contbal.learners.features import Features
 from contbal.learners.importance import importance
-from contbal.learners.inputs import (
-    ROWS_PER_INPUT,
-    Input,
-    Subsample,
-    Targets,
-    on_both_scales,
-    squared,
-)
+from contbal.learners.inputs import ROWS_PER_INPUT, Subsample, Targets, on_both_scales, squared
 from contbal.learners.kernels import Kernel
 from contbal.learners.metric import first_metric, learn_metric
 from contbal.learners.pursuit import pursue
@@ -91,22 +85,26 @@ def make_dictionary(
         some = subsample(min(_MOST_ROWS, max(_MOST_CELLS // controls.p, 1000)))
         targets = some.targets(z := controls.z(some.rows))
         tested = np.sort(np.argsort(-targets.relevance, kind="stable")[:_MOST_TESTED])
-        columns = [controls.columns[j] for j in tested]
-        singles = [Axis(column.bins, len(column.shares)) for column in columns]
+        plain, scores = on_both_scales([controls.columns[j] for j in tested], some.rows)
+        singles = [Axis(of.bins, len(of.values)) for of in plain]
         pairs, bends = importance(singles, targets.rows, targets.values)
-        chosen = _most_important(bends, targets.relevance[tested], len(targets.rows))
-        scores, plain = on_both_scales([columns[j] for j in chosen])
+        # A gap is chosen only for its bends. Its trend is the controls' own.
+        relevance = np.pad(targets.relevance[tested], (0, len(plain) - len(tested)))
+        chosen = _most_important(bends, relevance, len(some.rows))
+        plain, scores = ([of[j] for j in chosen] for of in (plain, scores))
         scales = [(plain, targets)]
-        if scores:
-            z[tested[chosen]] = look_up(scores, some.rows)
-            scales.insert(0, (scores, some.targets(z)))
+        if any(map(is_not, scores, plain)):
+            others = np.delete(z, [tested[j] for j in chosen if j < len(tested)], axis=0)
+            unskewed = some.targets(np.vstack([others, look_up(scores, some.rows)]))
+            scales.insert(0, (scores, unskewed))
         more = subsample(int(_ROWS_TO_POLISH_PER_ROOT_ROW * np.sqrt(controls.n)))
 
     # The longest go first, so that the threads end together.
     searches = [partial(_learn_regimes, *scale, more) for scale in scales]
-    curved = [j for j, (_, values) in enumerate(plain) if len(values) > 2]
+    curved = [j for j, of in enumerate(plain) if len(of.values) > 2]
+    offered = max(controls.p, len(chosen))
     searches += [
-        partial(_learn_kernel, *scale, bends[chosen], squares, controls.p, seed)
+        partial(_learn_kernel, *scale, bends[chosen], squares, offered, seed)
         for scale in scales
         for squares in ([[], curved] if curved else [[]])
     ]
@@ -135,7 +133,7 @@ def _learn_kernel(
     """
     rng = np.random.default_rng([seed, 4, len(squares)])
     inputs = [*plain, *(squared(plain[j]) for j in squares)]
-    seen, few, n = look_up(inputs, targets.rows), slice(_ROWS_TO_LEARN), len(inputs[0][0])
+    seen, few, n = look_up(inputs, targets.rows), slice(_ROWS_TO_LEARN), len(inputs[0].bins)
     start = first_metric(seen[:, few], targets.trends[:, few], np.append(bends, bends[squares]))
     mapping = learn_metric(seen[:, few], targets.values[:, few], start, rng)[:_MOST_DIMENSIONS]
     shares = (mapping @ seen[:, few]).var(axis=1)
@@ -166,7 +164,7 @@ def _additive(axes: list[Axis], pairs: Floats) -> list[Additive]:
 
 def _learn_regimes(inputs: list[Input], targets: Targets, more: Subsample) -> Dictionary:
     """Return the regimes as a family, and the sides of their borders as axes."""
-    few, n = slice(_ROWS_TO_LEARN), len(inputs[0][0])
+    few, n = slice(_ROWS_TO_LEARN), len(inputs[0].bins)
     if not (terms := find_terms(look_up(inputs, targets.rows[few]), targets.values[:, few])):
         return Dictionary([], [])
     if n > 2 * _ROWS_TO_LEARN:

@@ -10,7 +10,9 @@ import numpy as np
 from scipy.special import ndtri
 
 from contbal._typing import Floats, Ints
+from contbal.learners.basis import Input, look_up
 from contbal.learners.columns import CLIP_LIMIT, Column
+from contbal.learners.surfaces import Axis
 
 # A search can't tell chance from signal with fewer rows to each control.
 ROWS_PER_INPUT = 25
@@ -18,9 +20,8 @@ ROWS_PER_INPUT = 25
 _NEARLY_NORMAL = 0.965
 # Inputs stop at this many SDs. An index needs its long tails, but not a wild outlier.
 _FARTHEST = 12
-
-# Each row's bin of a control, and each bin's value.
-Input = tuple[Ints, Floats]
+# Two controls with this correlation move together. So many such pairs are looked at.
+_CLOSE, _MOST_GAPS = 0.7, 40
 
 
 class Targets(NamedTuple):
@@ -65,24 +66,22 @@ class Subsample(NamedTuple):
         return Targets(rows, np.rint(left * 64) / 64, np.rint(trends * 64) / 64, relevance)
 
 
-def on_both_scales(columns: Sequence[Column]) -> tuple[list[Input], list[Input]]:
-    """Return the controls with any skewed one as its normal scores, and then all as they are.
+def on_both_scales(columns: Sequence[Column], rows: Ints) -> tuple[list[Input], list[Input]]:
+    """Return the controls and then the gaps between them: as they are, and with no skew.
 
     An index of incomes may add up the dollars or their logs, and is curved on the other scale.
-    Without a skewed control the first list is empty.
+    An input that is not skewed is the same object in both lists.
     """
-    plain = [_rounded(column.bins, column.levels) for column in columns]
-    skewed = {}
-    for j, column in enumerate(columns):
-        scores = _rounded(column.bins, ndtri(np.cumsum(column.shares) - column.shares / 2))
-        if np.float32(column.shares @ (column.levels * scores[1])) < _NEARLY_NORMAL:
-            skewed[j] = scores
-    return [skewed.get(j, of) for j, of in enumerate(plain) if skewed], plain
+    plain = [_rounded(column.bins, column.levels, column.shares) for column in columns]
+    scores = [*map(_unskewed, plain)]
+    skewed = [of for of, other in zip(plain, scores, strict=True) if of is not other]
+    gaps = _gaps(scores, rows) + _gaps(skewed, rows)
+    return plain + gaps, [*scores, *map(_unskewed, gaps)]
 
 
 def squared(plain: Input) -> Input:
     """Return an input's square."""
-    return _rounded(plain[0], plain[1] ** 2)
+    return _rounded(plain.bins, plain.values**2, plain.shares)
 
 
 def standardized(values: Floats) -> Floats:
@@ -93,6 +92,35 @@ def standardized(values: Floats) -> Floats:
     return centred / np.where(spread > rounding, spread, np.inf)
 
 
+def _unskewed(plain: Input) -> Input:
+    """Return a skewed input's normal scores, and any other input itself."""
+    scores = _rounded(plain.bins, ndtri(np.cumsum(plain.shares) - plain.shares / 2), plain.shares)
+    return scores if plain.shares @ (plain.values * scores.values) < _NEARLY_NORMAL else plain
+
+
+def _gaps(inputs: list[Input], rows: Ints) -> list[Input]:
+    """Return the differences between inputs that move together on some rows.
+
+    A change in earnings is so small beside their level that no function of the levels shows it.
+    The pairs form a tree, so no gap is a sum of others.
+    """
+    from scipy.sparse.csgraph import minimum_spanning_tree
+
+    if len(varied := [of for of in inputs if len(of.values) > 2]) < 2:
+        return []
+    z = standardized(look_up(varied, rows).astype(float))
+    correlations = (z @ z.T / len(rows)).astype(np.float32)
+    close = np.triu(np.abs(correlations) > _CLOSE, 1)
+    tree, found = minimum_spanning_tree(close * (2 - np.abs(correlations))).tocoo(), []
+    for k in np.argsort(tree.data, kind="stable")[:_MOST_GAPS]:
+        i, j = tree.row[k], tree.col[k]
+        first, second = look_up([varied[i], varied[j]], slice(None))
+        if np.ptp(gap := first - np.sign(correlations[i, j]) * second):
+            counts = np.bincount(bins := Axis.of_values(gap).bins)
+            found.append(_rounded(bins, np.bincount(bins, gap) / counts, counts / len(bins)))
+    return found
+
+
 def _residuals(targets: Floats, predictors: Floats) -> Floats:
     x, targets = standardized(predictors), targets - targets.mean(axis=1, keepdims=True)
     gram = x @ x.T + 1e-6 * np.eye(len(x))
@@ -100,8 +128,7 @@ def _residuals(targets: Floats, predictors: Floats) -> Floats:
     return residuals * (residuals.std(axis=1) > 1e-6 * targets.std(axis=1))[:, None]
 
 
-def _rounded(bins: Ints, table: Floats) -> Input:
-    shares = np.bincount(bins) / len(bins)
+def _rounded(bins: Ints, table: Floats, shares: Floats) -> Input:
     table = table - shares @ table
     z = np.clip(table / (np.sqrt(shares @ table**2) or 1.0), -_FARTHEST, _FARTHEST)
-    return bins, (np.rint(z * 1024) / 1024).astype(np.float32)
+    return Input(bins, (np.rint(z * 1024) / 1024).astype(np.float32), shares)

@@ -76,6 +76,14 @@ def set_aside(draws):
     report("Set aside, n = 20,000", measure(SET_ASIDE, 20_000, draws or 4))
 
 
+def few_rows(draws):
+    for n in 200, 500:
+        for title, names in ("Development", DEVELOPMENT), ("Set aside", SET_ASIDE):
+            table = measure(names, n, draws or 10)
+            report(f"{title}, n = {n}", table)
+            print(f"coverage {table.covers.mean():.2f}, warned {table.warned.mean():.2f}")
+
+
 def huge(draws):
     report("n = 150,000", measure([*DEVELOPMENT, *SET_ASIDE], 150_000, draws or 1))
 
@@ -93,6 +101,7 @@ SETTINGS = (
     "four times as strong",
     "skewed controls",
     "mixed controls",
+    "a common factor",
 )
 
 
@@ -133,6 +142,8 @@ def setting_draw(name, n, setting, number):
             x = np.exp(1.5 * z)
         case "mixed controls":
             x = np.linalg.qr(shapes.fixed(2).normal(size=(len(z), len(z))))[0] @ z
+        case "a common factor":
+            x = np.vstack([z + 3 * (factor := rng.normal(size=n)), 3 * factor])
     model = cb.WADE(0.5 * (e + v) + g + noise, e + v, x.T, **options)
     fit, said = studies.with_warnings(model.fit, rng=number, **studies.ONE_SPLIT)
     scores, se = np.bincount(units, w * v * noise) / (w @ v**2), fit.bse.item()
@@ -149,7 +160,8 @@ def settings(draws):
         means = rows.groupby(["setting", "design"], sort=False).mean().abs()
         groups = means.groupby("setting", sort=False)
         table = groups.bias.agg(median="median", worst="max", design=lambda of: of.idxmax()[1])
-        studies.show(title, table.assign(**{"se/oracle": groups["se/oracle"].median()}))
+        table["se/oracle"] = groups["se/oracle"].median()
+        studies.show(title, table.assign(warned=groups.warned.mean()))
 
 
 def rough_draw(n, number):
@@ -223,4 +235,4 @@ def check(draws):
 
 
 if __name__ == "__main__":
-    studies.main(__doc__, small, large, set_aside, settings, huge, rough, arms, check)
+    studies.main(__doc__, small, large, set_aside, few_rows, settings, huge, rough, arms, check)

@@ -262,6 +262,80 @@ def mismatch(n, rng):
     return x, 0.8 * m + 0.2 * x[6], 0.3 * x[0] - m
 
 
+def history(n, rng, years, persistence):
+    """A variable in each of some years, with variance one."""
+    apart = np.abs(np.arange(years) - np.arange(years)[:, None])
+    return np.linalg.cholesky(persistence**apart) @ rng.normal(size=(years, n))
+
+
+def dip(n, rng):
+    """A fall in the last year's earnings."""
+    x = np.vstack([history(n, rng, 6, 0.95), rng.normal(size=(4, n))])
+    m = np.tanh(5 * np.maximum(x[4] - x[5], 0))
+    return x, 2 * m + 0.3 * x[6], 2 * m + 0.5 * x[5]
+
+
+def growth(n, rng):
+    x = np.vstack([np.exp(history(n, rng, 5, 0.93)), rng.normal(size=(8, n))])
+    m = np.cos(2.5 * np.log(x[4] / x[2]))
+    return x, m + 0.3 * x[5], m + 0.2 * x[4]
+
+
+def instability(n, rng):
+    x = np.vstack([history(n, rng, 5, 0.97), rng.normal(size=(10, n))])
+    m = np.log(x[:5].std(axis=0) + 0.05)
+    return x, 2 * m + 0.3 * x[0], 2 * m - 0.5 * x[7]
+
+
+def schooling(n, rng):
+    """Degrees pay, and years of school are age less experience."""
+    age, school = rng.uniform(25, 65, n), rng.normal(13, 2.5, n)
+    x = np.vstack([age, age - school - 6, rng.normal(size=(6, n))])
+    m = (school > 12) + 1.0 * (school > 16)
+    return x, m + age / 40, m - (x[1] / 25) ** 2 + 0.5 * x[2]
+
+
+def relative_prices(n, rng):
+    x = np.vstack(
+        [np.exp(rng.normal(size=n) + 0.25 * rng.normal(size=(4, n))), rng.normal(size=(12, n))]
+    )
+    m = x[0] ** -4 / np.sum(x[:4] ** -4, axis=0)
+    return x, 3 * m + 0.3 * x[4], 4 * m + 0.5 * np.log(x[1])
+
+
+def report_card(n, rng):
+    """How much better a pupil is at the best of two subjects than at a third."""
+    x = 2.5 * rng.normal(size=n) + rng.normal(size=(12, n))
+    m = np.abs(np.maximum(x[0], x[1]) - x[2])
+    return x, 0.8 * m + 0.1 * x[3], m + 0.2 * x[4]
+
+
+def drawdown(n, rng):
+    x = np.vstack([history(n, rng, 8, 0.96), rng.normal(size=(3, n))])
+    m = np.sqrt(x[3:8].max(axis=0) - x[7] + 0.05)
+    return x, 3 * m + 0.3 * x[8], 0.4 * x[0] - 3 * m
+
+
+def leverage(n, rng):
+    assets = np.exp(1.2 * rng.normal(size=n))
+    shares = expit(rng.normal(size=(3, n)) - [[0], [1.5], [1]])
+    x = np.vstack([assets, shares * assets, rng.normal(size=(5, n))])
+    m = np.sin(6 * shares[0]) * (1 - shares[1])
+    return x, m + 0.3 * np.log(assets), 1.2 * m + 0.5 * x[4]
+
+
+def spouses(n, rng):
+    x = np.repeat(rng.normal(size=(4, n)), 2, axis=0) + 0.35 * rng.normal(size=(8, n))
+    m = np.tanh(3 * (x[0] - x[1])) * np.tanh(2 * (x[2] - x[3]) + 0.5)
+    return x, 1.2 * m + 0.3 * x[4], 1.2 * m + 0.5 * x[0]
+
+
+def forecast_error(n, rng):
+    x = np.vstack([history(n, rng, 4, 0.9), history(n, rng, 4, 0.9), rng.normal(size=(6, n))])
+    m = np.exp(-4 * (x[3] - 0.6 * x[2] - 0.4 * x[1]) ** 2)
+    return x, 2 * m + 0.3 * x[7], 2 * m + 0.3 * x[3]
+
+
 def unshared(n, rng):
     """Both means are hard to fit, but in different controls, so their errors leave no bias."""
     x = rng.normal(size=(6, n))
@@ -307,6 +381,12 @@ DEVELOPMENT = (
     quadrants,
     many_curves,
     many_products,
+    dip,
+    growth,
+    instability,
+    schooling,
+    relative_prices,
+    report_card,
 )
 SET_ASIDE = (
     ratios,
@@ -325,4 +405,8 @@ SET_ASIDE = (
     climate,
     coastline,
     mismatch,
+    drawdown,
+    leverage,
+    spouses,
+    forecast_error,
 )

@@ -160,3 +160,33 @@ def test_skewed_controls_in_other_units_give_the_same_numbers():
     assert one._fit.second_stage.functions > 0
     assert other.params.item() == pytest.approx(one.params.item(), rel=1e-6)
     assert other.bse.item() == pytest.approx(one.bse.item(), rel=1e-6)
+
+
+@pytest.mark.parametrize("name", ["places", "spiral"])
+def test_confounding_in_the_gaps_between_close_controls_is_removed(name):
+    rows = [confounding.setting_draw(name, 2000, "a common factor", i)[0] for i in range(3)]
+    assert abs(np.mean([row["bias"] for row in rows])) < 1.5
+
+
+def test_the_spread_of_a_persistent_history_is_removed():
+    rows = pd.DataFrame(
+        [confounding.confounding_draw("instability", 2000, "auto", i)[0] for i in range(4)]
+    )
+    assert abs(((rows.estimate - rows.oracle) / rows.se).mean()) < 1
+
+
+def test_close_controls_in_other_units_give_the_same_numbers():
+    (y, d, x), _ = confounding.draw("growth", 1500, np.random.default_rng(0))
+    scales = np.resize([1000, -0.01, 3], x.shape[1])
+    one, other = (cb.WADE(y, d, of).fit(**ONE_SPLIT) for of in (x, 7 + scales * x))
+    assert one._fit.second_stage.functions > 0
+    assert other.params.item() == pytest.approx(one.params.item(), rel=1e-6)
+    assert other.bse.item() == pytest.approx(one.bse.item(), rel=1e-6)
+
+
+def test_a_small_sample_has_room_for_a_surface_that_needs_many_functions():
+    rows = pd.DataFrame(
+        [confounding.confounding_draw("checker", 500, "auto", i)[0] for i in range(4)]
+    )
+    assert rows.functions.max() > 500 / 7
+    assert abs(((rows.estimate - rows.oracle) / rows.se).mean()) < 1

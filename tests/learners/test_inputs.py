@@ -1,0 +1,45 @@
+"""The inputs that the second stage learns from."""
+
+import numpy as np
+
+from contbal.learners.basis import look_up
+from contbal.learners.columns import prepare
+from contbal.learners.inputs import on_both_scales
+
+
+def inputs_of(*controls):
+    rows = np.arange(len(controls[0]))
+    return [look_up(of, rows) for of in on_both_scales([*map(prepare, controls)], rows)]
+
+
+def closeness(one, other):
+    return abs(np.corrcoef(one, other)[0, 1])
+
+
+def test_unrelated_controls_have_no_gaps():
+    plain, scores = inputs_of(*np.random.default_rng(0).normal(size=(5, 2000)))
+    assert len(plain) == 5
+    np.testing.assert_array_equal(plain, scores)
+
+
+def test_a_history_gives_its_changes_whatever_the_signs_and_units():
+    level, first, second = np.random.default_rng(0).normal(size=(3, 5000))
+    middle = 0.98 * level + 0.2 * first
+    last = 0.98 * middle + 0.2 * second
+    gaps = inputs_of(level, -50 * middle, 3 + last)[0][3:]
+    assert len(gaps) == 2
+    for change in middle - level, last - middle:
+        assert max(closeness(gap, change) for gap in gaps) > 0.99
+
+
+def test_skewed_controls_give_their_ratio_and_their_difference():
+    level, change = np.random.default_rng(0).normal(size=(2, 5000))
+    before, after = np.exp(0.8 * level), np.exp(0.8 * (0.96 * level + 0.28 * change))
+    ratio, difference = inputs_of(before, after)[0][2:]
+    assert closeness(ratio, np.log(after / before)) > 0.98
+    assert closeness(difference, after - before) > 0.95
+
+
+def test_a_copy_of_a_control_leaves_no_gap():
+    x = np.random.default_rng(0).normal(size=500)
+    assert len(inputs_of(x, 2 * x)[0]) == 2
