@@ -60,9 +60,13 @@ def swamped(fit: Evidence) -> list[Finding]:
     """Check that errors in the fitted response do not drown the quiet rows' noise."""
     if not fit.first_stage:
         return []
-    splits = zip(fit.first_stage, fit.nuisances, strict=True)
-    fall, move = np.median([_reweighting(fit, *of) for of in splits], axis=0)
-    if fall < _MOST_FALL or not move > _MOST_MOVE:
+    pairs = [
+        (final.replacing({name: first[name] for name in first.columns_of("variance")}), final)
+        for first, final in zip(fit.first_stage, fit.nuisances, strict=True)
+    ]
+    if np.median([_fall(fit, *pair) for pair in pairs]) < _MOST_FALL:
+        return []
+    if not (move := np.median([_move(fit, *pair) for pair in pairs])) > _MOST_MOVE:
         return []
     text = (
         f"For {fit.name!r}, the response is too hard to fit for the quietest rows to get their "
@@ -115,13 +119,16 @@ def _worst_ratio(sample: Sample, noise: Noise) -> tuple[float, float]:
     return max(found, key=lambda pair: pair[1], default=(1.0, 0.0))
 
 
-def _reweighting(fit: Evidence, first: Nuisance, final: Nuisance) -> tuple[float, float]:
-    """Return the factor by which the quiet rows' variances fell, and the SEs that this moved."""
-    before = final.replacing({name: first[name] for name in first.columns_of("variance")})
-    old, new = (fit.noise(fit.sample, of).variance for of in (before, final))
-    fall = np.exp(np.average(np.log(old / new), weights=fit.sample.row_weights / new))
-    move = np.abs(_fitted_effect(fit, final) - _fitted_effect(fit, before))
-    return fall, np.max(move / np.where(fit.estimate.se > 0, fit.estimate.se, np.inf))
+def _fall(fit: Evidence, before: Nuisance, after: Nuisance) -> float:
+    """Return the factor by which the quiet rows' variances fell."""
+    old, new = (fit.noise(fit.sample, of).variance for of in (before, after))
+    return float(np.exp(np.average(np.log(old / new), weights=fit.sample.row_weights / new)))
+
+
+def _move(fit: Evidence, before: Nuisance, after: Nuisance) -> float:
+    """Return the most standard errors by which the new variances moved an estimate."""
+    move = np.abs(_fitted_effect(fit, after) - _fitted_effect(fit, before))
+    return float(np.max(move / np.where(fit.estimate.se > 0, fit.estimate.se, np.inf)))
 
 
 def _fitted_effect(fit: Evidence, nuisance: Nuisance) -> Floats:

@@ -102,7 +102,7 @@ class ArmRegressions(FoldFit):
             fits = self._by_arm(self._response_and_variance[1])
         elif method.corrects:
             features = self._arm_and_controls
-            fits = self._by_arm(self.regress_noise("variance", r, features=features))
+            fits = self._by_arm(noise.from_residuals(self, "variance", r, features=features))
         else:
             fits = [
                 self.regress_among(rows, "variance", r**2, kind="variance") for rows in self._inside
@@ -130,8 +130,10 @@ class ArmRegressions(FoldFit):
     def _response_and_variance(self) -> tuple[Fit, Fit]:
         if binary := self.binary_outcome:
             in_turn = np.arange(len(self._arms), dtype=float).repeat(len(self.rows.test))
-            return self.regress_chance(binary, self._arm_and_controls, in_turn)
-        fit_variance = partial(self.regress_noise, "response", features=self._arm_and_controls)
+            return noise.from_chance(self, binary, self._arm_and_controls, in_turn)
+        fit_variance = partial(
+            noise.from_residuals, self, "response", features=self._arm_and_controls
+        )
         return noise.reweighted(self._response, fit_variance, fit_variance(self._response(None)[1]))
 
     def _response(self, precision: Floats | None) -> tuple[Fit, Floats]:

@@ -19,14 +19,9 @@ from contbal.nuisance.binary import Binary, as_binary, has_two_values
 from contbal.nuisance.choice import AUTO, Method
 from contbal.nuisance.folds import Fold, split_rows
 from contbal.nuisance.values import Nuisance
-from contbal.weighted import kurtosis
 
 # By default no fitted variance of the outcome is below the mean squared residual over this times n.
 _FLOOR_DIVISOR = 10
-# An SD that weights a regression is at least this share of a typical residual.
-_LEAST_SCALE = 1e-3
-# The kurtosis above which a few squared residuals decide a fit. A log-normal's is about 100.
-WILD_KURTOSIS = 50
 
 
 @dataclass(frozen=True, eq=False)
@@ -253,49 +248,11 @@ class FoldFit:
             share *= 1 - (bar / max(t, bar)) ** 2
         return fit.blended(rival, share)
 
-    def regress_variance(
-        self, nuisance: str, residuals: Floats, power: int = 2, **options: Any
-    ) -> Fit:
-        """Regress a `power` of the residuals' size, and return it as a positive variance.
-
-        Long tails disturb the first power less. But it is in proportion to σ only if the noise has
-        one shape: where an outcome is mostly zero, it takes the quiet rows for far too quiet.
-        """
-        sizes = np.abs(residuals) ** power
-        fit = self.regress(nuisance, sizes, kind="variance", **options)
-        least = _LEAST_SCALE**power * (self.mean(sizes) or 1.0)
-        return fit.map(lambda values: np.maximum(values, least) ** (2 / power))
-
-    def regress_noise(self, nuisance: str, residuals: Floats, **options: Any) -> Fit:
-        """Regress the squares. If a few of them decide that fit, average it with the sizes' fit."""
-        fit = self.regress_variance(nuisance, residuals, **options)
-        weights = np.ones(len(residuals)) if self.weights is None else self.weights
-        if kurtosis(residuals / np.sqrt(fit.train), weights) < WILD_KURTOSIS:
-            return fit
-        by_size = self.regress_variance(nuisance, residuals, 1, **options)
-        level = self.mean(residuals**2 / by_size.train)
-        return fit.blended(by_size.rescaled(0.0, level), 0.5)
-
     @cached_property
     def binary_outcome(self) -> Binary | None:
         """The two levels of the training rows' outcome, if it has two and no fixed effects."""
         sample = self.plan.sample
         return None if sample.effects else as_binary(self.outcome, self.treatment, len(sample.arms))
-
-    def regress_chance(
-        self, binary: Binary, features: FoldFeatures, test_treatment: Floats, **hints: Any
-    ) -> tuple[Fit, Fit]:
-        """Fit a binary outcome's μ, and the σ² that follows from it.
-
-        A fit of its residuals would take any stretch of rows with one value for free of noise.
-        """
-        lower = binary.lower(self.treatment)
-        is_high = np.rint((self.outcome - lower) / binary.gap)
-        chance = self.regress("response", is_high, kind="probability", features=features, **hints)
-        mean = chance.rescaled(0.0, binary.gap).plus(
-            Fit(binary.lower(test_treatment), lambda: lower)
-        )
-        return mean, chance.map(lambda p: binary.gap**2 * p * (1 - p))
 
     def is_binary(self, values: Floats) -> bool:
         """Tell whether a variable is modelled as a probability."""

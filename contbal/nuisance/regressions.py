@@ -97,7 +97,7 @@ class Regressions(FoldFit):
     def adaptive_variance(self) -> Fit:
         """Fit 1/ω = E[v²(u − τv)² | X] / E[v² | X], shrunk by the held-out sandwich variance."""
         method, v, by_size = self._method("variance"), self._dose_residual, None
-        fit_by_size = partial(self.regress_variance, "variance", power=1)
+        fit_by_size = partial(noise.from_power, self, "variance", power=1)
         net = self._net(self._pilot)
         r = self._noise_about(net, None)
         if method.corrects and self._is_default("outcome_mean") and not self._noise_follows_chance:
@@ -210,8 +210,8 @@ class Regressions(FoldFit):
         """
         features = self.dose_and_controls
         if binary := self.binary_outcome:
-            chance, variance = self.regress_chance(
-                binary, features, self._dose.test, dose_residual=self._dose_residual
+            chance, variance = noise.from_chance(
+                self, binary, features, self._dose.test, dose_residual=self._dose_residual
             )
             precision = 1 / variance.train
             net = self._refined(self._weighted_net("response", precision), precision)
@@ -227,7 +227,7 @@ class Regressions(FoldFit):
             fit = fit.plus(self._dose, net.effect)
             return (fit, net), self.outcome - fit.train
 
-        fit_variance = partial(self.regress_noise, "response", features=features)
+        fit_variance = partial(noise.from_residuals, self, "response", features=features)
         return noise.reweighted(fit_mean, fit_variance, self._pilot_variance("response", 2))
 
     def _weighted_treatment_mean(self, weights: Floats) -> Fit:
@@ -265,7 +265,7 @@ class Regressions(FoldFit):
 
     def _regress_noise(self, features: FoldFeatures) -> Fit:
         if self._method("variance").corrects:
-            return self.regress_noise("variance", self._noise, features=features)
+            return noise.from_residuals(self, "variance", self._noise, features=features)
         return self._regress_squares("variance", self._noise, features)
 
     def _regress_squares(
@@ -289,7 +289,7 @@ class Regressions(FoldFit):
         """Return the partially linear residual's variance, by a default learner's `nuisance`."""
         if (name := f"pilot variance by power {power}") not in self._fits:
             r = self._residual(self._net(self._pilot))
-            self._fits[name] = self.regress_variance(nuisance, r, power)
+            self._fits[name] = noise.from_power(self, nuisance, r, power)
         return self._fits[name]
 
     @property

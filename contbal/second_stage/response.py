@@ -15,7 +15,8 @@ from contbal.learners.selection import Residuals
 from contbal.learners.surfaces import Axis, Surface
 from contbal.learners.terms import Curve, slope_problem
 from contbal.nuisance.binary import has_two_values
-from contbal.nuisance.fold_fit import WILD_KURTOSIS, Plan
+from contbal.nuisance.fold_fit import Plan
+from contbal.nuisance.noise import WILD_KURTOSIS
 from contbal.nuisance.values import Nuisance
 from contbal.second_stage.projector import Projector, gain_of, undone_share
 from contbal.weighted import coefficient_of, kurtosis

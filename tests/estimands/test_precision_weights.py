@@ -254,5 +254,5 @@ def test_long_tails_do_not_leave_the_variances_to_a_few_squares(monkeypatch):
         return np.mean([np.log(fit.predictions().variance).std() for fit in fits])
 
     averaged = error()
-    monkeypatch.setattr("contbal.nuisance.fold_fit.WILD_KURTOSIS", np.inf)
+    monkeypatch.setattr("contbal.nuisance.noise.WILD_KURTOSIS", np.inf)
     assert averaged < 0.9 * error()
