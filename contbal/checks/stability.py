@@ -5,8 +5,16 @@ import numpy as np
 from contbal import inference
 from contbal._typing import Floats
 from contbal.checks.evidence import Evidence, Finding
-from contbal.exceptions import DenominatorWarning, EstimationError, NoiseWarning, OverlapWarning
+from contbal.exceptions import (
+    DataWarning,
+    DenominatorWarning,
+    EstimationError,
+    NoiseWarning,
+    OverlapWarning,
+)
+from contbal.formula.sample import Sample
 from contbal.nuisance.binary import has_two_values
+from contbal.scores import Score
 from contbal.weighted import effective_size, kurtosis
 
 # A denominator is clearly positive at this many standard errors above zero, and firm at that.
@@ -17,6 +25,8 @@ _LONG_TAILED = 12.0
 # With true nuisances and a log-normal dose, intervals cover .90 at about this many effective rows.
 _ENOUGH_EFFECTIVE_ROWS = 300
 _TAIL_SHARE, _FEWEST_IN_TAIL, _BAR_FOR_TAIL = 0.02, 10, 2.5
+# A row sways an estimate with this share of it, and is far at so many SDs beyond the others.
+_MOST_ROW_SHARE, _FAR_BEYOND = 0.1, 10
 
 
 def denominator(fit: Evidence) -> list[Finding]:
@@ -92,6 +102,27 @@ def extreme_doses(fit: Evidence) -> list[Finding]:
     return [Finding(text, OverlapWarning)]
 
 
+def far_control(fit: Evidence) -> list[Finding]:
+    """Check whether one row counts for much, and has a control far beyond every other row's.
+
+    The learners must extrapolate to such a row, and their error there passes for its own.
+    """
+    sample = fit.sample
+    shares = np.mean([_row_shares(score, sample) for score in fit.scores], axis=0)
+    if shares[row := int(shares.argmax())] < _MOST_ROW_SHARE or not sample.control_names:
+        return []
+    beyond = [_beyond_the_rest(control, row) for control in sample.controls.T]
+    if beyond[j := int(np.argmax(beyond))] < _FAR_BEYOND:
+        return []
+    text = (
+        f"One row sways the estimate, and its {sample.control_names[j]!r} lies {beyond[j]:,.0f} "
+        "standard deviations beyond all the others, so the interval is unreliable. Its value is "
+        f"{sample.controls[row, j]:.6g}. If that is an error, correct it. If not, take the "
+        "control's logarithm or rank."
+    )
+    return [Finding(text, DataWarning)]
+
+
 def split_spread(fit: Evidence) -> list[Finding]:
     """Say when the random folds move the estimate by more than its standard error."""
     spread = np.std([split.params for split in fit.splits], axis=0)
@@ -120,6 +151,20 @@ def _concentration(fit: Evidence) -> list[Finding]:
         "most_influential(), and check those rows."
     ) + ("" if sample.arms else " A skewed treatment may need its logarithm.")
     return [Finding(text, OverlapWarning)]
+
+
+def _row_shares(score: Score, sample: Sample) -> Floats:
+    """Return each row's share of a variance or of the denominator, whichever is larger."""
+    squares = inference.solve_ratio(score, sample)[1] ** 2
+    parts = np.column_stack([squares, np.abs(sample.row_weights * score.b)])
+    return np.max(parts / np.maximum(parts.sum(axis=0), np.finfo(float).tiny), axis=1)
+
+
+def _beyond_the_rest(values: Floats, row: int) -> float:
+    """Return how far a row lies outside the others' range, in their SDs if they vary."""
+    rest = np.delete(values, row)
+    gap = max(values[row] - rest.max(), rest.min() - values[row])
+    return float(gap / rest.std()) if np.ptp(rest) else 0.0
 
 
 def _tail_decides(v: Floats, u: Floats, weights: Floats) -> bool:

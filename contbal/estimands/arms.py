@@ -142,6 +142,7 @@ def _by_arm(words: dict[str, str], nuisances: Sequence[str], of_variance: Sequen
             grouping.dummies,
             grouping.dominant_clusters,
             *of_variance,
+            stability.far_control,
             predictions.confounding_left,
             predictions.response_misfit,
             variances.outcome_floor,

@@ -166,6 +166,7 @@ def _checks(
         grouping.dominant_clusters,
         *(of_variance if debiased else ()),
         stability.extreme_doses,
+        stability.far_control,
         predictions.confounding_left,
         predictions.response_misfit,
         variances.outcome_floor,
