@@ -155,11 +155,16 @@ def _learn_kernel(
 
 
 def _additive(axes: list[Axis], pairs: Floats) -> list[Additive]:
-    """Return the strongest curves and pairs as one family, if they are more than a few."""
-    pairs = np.triu(pairs)
-    strongest = np.argsort(-pairs, axis=None, kind="stable")[:_MOST_INPUTS]
-    found = [divmod(int(k), len(axes)) for k in strongest if pairs.flat[k]]
-    return [Additive.of(axes, found)] if len(found) > 2 else []
+    """Return the strongest curves as one family and pairs as another, if they are more than a few.
+
+    In one family, the pairs' many functions would crowd out the curves' fine ones.
+    """
+    families = []
+    for evidence in np.diag(pairs.diagonal()), np.triu(pairs, 1):
+        strongest = np.argsort(-evidence, axis=None, kind="stable")[:_MOST_INPUTS]
+        if len(found := [divmod(int(k), len(axes)) for k in strongest if evidence.flat[k]]) > 2:
+            families.append(Additive.of(axes, found))
+    return families
 
 
 def _learn_regimes(inputs: list[Input], targets: Targets, more: Subsample) -> Dictionary:

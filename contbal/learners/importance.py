@@ -38,9 +38,10 @@ def importance(axes: Sequence[Axis], rows: Ints, targets: Floats) -> tuple[Float
 
     noise = squares * np.sqrt(np.mean(targets**2, axis=0))
     scores = sum(((cosines * target) @ cosines.T) ** 2 for target in targets)
-    cells = _beyond_chance(
-        scores / np.maximum(noise @ noise.T, n), len(targets), len(noise) ** 2 / 2
-    )
+    # An axis with itself is a curve. Strong curves must not lower the bar for the true pairs.
+    axis_of = np.arange(p).repeat(_COSINES)
+    scores = (axis_of[:, None] != axis_of) * scores / np.maximum(noise @ noise.T, n)
+    cells = _beyond_chance(scores, len(targets), len(noise) ** 2 / 2)
     pairs = cells.reshape(p, _COSINES, p, _COSINES).sum(axis=(1, 3))
     np.fill_diagonal(pairs, curves(targets))
     products = np.array([a * b for a, b in combinations_with_replacement(targets, 2)])

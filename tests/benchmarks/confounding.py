@@ -102,6 +102,7 @@ SETTINGS = (
     "skewed controls",
     "mixed controls",
     "a common factor",
+    "two at once",
 )
 
 
@@ -144,6 +145,10 @@ def setting_draw(name, n, setting, number):
             x = np.linalg.qr(shapes.fixed(2).normal(size=(len(z), len(z))))[0] @ z
         case "a common factor":
             x = np.vstack([z + 3 * (factor := rng.normal(size=n)), 3 * factor])
+        case "two at once":
+            others = [of for of in DEVELOPMENT if of not in (name, "ranking")]
+            more, *means = controls_and_means(rng.choice(others), n, rng)
+            x, (e, g) = np.vstack([x, more]), (np.array([e, g]) + means) / np.sqrt(2)
     model = cb.WADE(0.5 * (e + v) + g + noise, e + v, x.T, **options)
     fit, said = studies.with_warnings(model.fit, rng=number, **studies.ONE_SPLIT)
     scores, se = np.bincount(units, w * v * noise) / (w @ v**2), fit.bse.item()

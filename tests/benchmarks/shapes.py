@@ -228,6 +228,18 @@ def many_curves(n, rng):
     return x, m, m + 0.5 * x[0]
 
 
+def curves_and_products(n, rng):
+    x, m, g = many_curves(n, rng)
+    products = np.sum(np.tanh(x[:6]) * x[6:12], axis=0) / 4
+    return x, m + products, g + products
+
+
+def curves_and_a_map(n, rng):
+    x, m, g = many_curves(n, rng)
+    hill = np.sin(x[0] * x[1]) + np.abs(x[2] - x[3]) / 2
+    return x, m + hill, g + hill
+
+
 def many_products(n, rng):
     x = rng.normal(size=(15, n))
     m = np.sum(np.tanh(x[1:]) * x[:-1], axis=0) / 3
@@ -336,6 +348,22 @@ def forecast_error(n, rng):
     return x, 2 * m + 0.3 * x[7], 2 * m + 0.3 * x[3]
 
 
+def wages(n, rng):
+    """A dozen concave returns, and a premium for being high in two."""
+    x = rng.gamma(3, size=(16, n))
+    knees = fixed(11).uniform(1, 4, (12, 1))
+    m = np.minimum(x[:12], knees).sum(axis=0) / 2.5 + (x[0] > 3) * (x[12] > 2)
+    return x, m + 0.1 * x[13], 0.2 * x[1] - m
+
+
+def hedonic(n, rng):
+    """Each of many traits has an ideal level, and so does the place."""
+    x = rng.uniform(-2, 2, (18, n))
+    ideals = fixed(12).uniform(-1, 1, (14, 1))
+    m = np.exp(-2 * (x[:14] - ideals) ** 2).sum(axis=0) / 1.5 + np.exp(-np.hypot(*x[14:16]))
+    return x, m + 0.3 * x[16], m + 0.3 * x[0]
+
+
 def unshared(n, rng):
     """Both means are hard to fit, but in different controls, so their errors leave no bias."""
     x = rng.normal(size=(6, n))
@@ -381,6 +409,8 @@ DEVELOPMENT = (
     quadrants,
     many_curves,
     many_products,
+    curves_and_products,
+    curves_and_a_map,
     dip,
     growth,
     instability,
@@ -409,4 +439,6 @@ SET_ASIDE = (
     leverage,
     spouses,
     forecast_error,
+    wages,
+    hedonic,
 )

@@ -4,7 +4,9 @@ import numpy as np
 
 from contbal.learners.basis import look_up
 from contbal.learners.columns import prepare
+from contbal.learners.importance import importance
 from contbal.learners.inputs import on_both_scales
+from contbal.learners.surfaces import Axis
 
 
 def inputs_of(*controls):
@@ -43,3 +45,12 @@ def test_skewed_controls_give_their_ratio_and_their_difference():
 def test_a_copy_of_a_control_leaves_no_gap():
     x = np.random.default_rng(0).normal(size=500)
     assert len(inputs_of(x, 2 * x)[0]) == 2
+
+
+def test_strong_curves_do_not_lower_the_bar_for_pairs():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(20, 20_000))
+    targets = np.sin(2 * x + 1).sum(axis=0) / 3.5 + rng.normal(size=(1, 20_000))
+    pairs = importance([*map(Axis.of_values, x)], np.arange(20_000), targets)[0]
+    assert (pairs.diagonal() > 0).all()
+    assert np.count_nonzero(np.triu(pairs, 1)) <= 2

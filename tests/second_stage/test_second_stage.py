@@ -186,7 +186,15 @@ def test_close_controls_in_other_units_give_the_same_numbers():
 
 def test_a_small_sample_has_room_for_a_surface_that_needs_many_functions():
     rows = pd.DataFrame(
-        [confounding.confounding_draw("checker", 500, "auto", i)[0] for i in range(4)]
+        [confounding.confounding_draw("places", 500, "auto", i)[0] for i in range(4)]
     )
     assert rows.functions.max() > 500 / 7
+    assert abs(((rows.estimate - rows.oracle) / rows.se).mean()) < 1
+
+
+@pytest.mark.parametrize("name", ["many_curves", "curves_and_a_map"])
+def test_pairs_do_not_crowd_out_many_curves_in_a_large_sample(name):
+    rows = pd.DataFrame(
+        [confounding.confounding_draw(name, 20_000, "auto", i)[0] for i in range(2)]
+    )
     assert abs(((rows.estimate - rows.oracle) / rows.se).mean()) < 1
