@@ -13,7 +13,7 @@ from contbal.learners.borders import Term
 from contbal.learners.features import Features, FoldFeatures, Rows
 from contbal.learners.kernels import Field, Kernel
 from contbal.learners.smooth import choose_terms
-from contbal.learners.surfaces import Additive, Surface
+from contbal.learners.surfaces import Additive, Axis, Surface
 from contbal.learners.task import Task
 from contbal.learners.terms import Term as SmoothTerm
 from contbal.learners.terms import width
@@ -28,6 +28,11 @@ class Input(NamedTuple):
     bins: Ints
     values: Floats
     shares: Floats
+
+    @property
+    def axis(self) -> Axis:
+        """The variable's ranks."""
+        return Axis(self.bins, len(self.values))
 
 
 @dataclass(frozen=True, eq=False)

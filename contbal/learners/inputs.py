@@ -40,6 +40,11 @@ class Targets(NamedTuple):
     trends: Floats
     relevance: Floats
 
+    def without(self, functions: Floats) -> "Targets":
+        """Return the targets less their fit on some (k, rows) functions."""
+        left = standardized(_residuals(self.values, functions.astype(float)))
+        return self._replace(values=np.rint(left * 64) / 64)
+
 
 class Subsample(NamedTuple):
     """Some rows, with their doses and outcome. `within` has removed any fixed effects."""

@@ -26,7 +26,7 @@ _RANKING_PRICE, _SIZING_PRICE = 2.0, 1.15
 # A family is taken this much finer than the evidence asks, since what is left out is bias.
 _MARGIN = 2.5
 # Each function adds 1/2n to the standard error.
-_MOST_FAMILIES, _ROWS_PER_FUNCTION = 6, 7
+_MOST_FAMILIES, _ROWS_PER_FUNCTION = 12, 7
 # A shape needs as many functions in a small sample, so up to this many may take more of its rows.
 _OFTEN_NEEDED, _FEWEST_ROWS_PER_FUNCTION = 160, 3
 # The search holds no more of one family than this share of the room, or it would find no others.

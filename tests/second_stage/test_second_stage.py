@@ -198,3 +198,15 @@ def test_pairs_do_not_crowd_out_many_curves_in_a_large_sample(name):
         [confounding.confounding_draw(name, 20_000, "auto", i)[0] for i in range(2)]
     )
     assert abs(((rows.estimate - rows.oracle) / rows.se).mean()) < 1
+
+
+def test_a_weaker_shape_in_other_controls_is_removed_too():
+    errors = []
+    for number in range(4):
+        rng = np.random.default_rng(number)
+        parts = [confounding.controls_and_means(of, 3000, rng) for of in ("hinges", "cutoff")]
+        x, (e, g) = np.vstack([of[0] for of in parts]), np.sum([of[1:] for of in parts], axis=0)
+        v, noise = rng.normal(size=(2, 3000))
+        fit = cb.WADE(0.7 * g + noise, 0.7 * e + v, x.T).fit(**ONE_SPLIT)
+        errors.append((fit.params.item() - v @ noise / (v @ v)) / fit.bse.item())
+    assert abs(np.mean(errors)) < 1.3
