@@ -14,7 +14,7 @@ from contbal._typing import Floats, Ints
 from contbal.learners.inputs import standardized
 from contbal.learners.surfaces import Axis
 
-# So many cosines of each axis are tested. About this share of those that pass are useless.
+# So many cosines of each axis are tested. Some useless one passes with about this chance.
 _COSINES, _LEVEL = 3, 0.2
 
 
@@ -33,24 +33,30 @@ def importance(axes: Sequence[Axis], rows: Ints, targets: Floats) -> tuple[Float
 
     # A variance is the larger of the plain and the robust one, so that no rare value looks precise.
     def curves(of: Floats) -> Floats:
-        chi_squared = np.sum((cosines @ of.T) ** 2 / np.maximum(squares @ of.T**2, n), axis=1)
-        return _beyond_chance(chi_squared, len(of), len(cosines)).reshape(p, -1).sum(axis=1)
+        return np.sum((cosines @ of.T) ** 2 / np.maximum(squares @ of.T**2, n), axis=1)
 
     noise = squares * np.sqrt(np.mean(targets**2, axis=0))
     scores = sum(((cosines * target) @ cosines.T) ** 2 for target in targets)
-    # An axis with itself is a curve. Strong curves must not lower the bar for the true pairs.
-    axis_of = np.arange(p).repeat(_COSINES)
-    scores = (axis_of[:, None] != axis_of) * scores / np.maximum(noise @ noise.T, n)
-    cells = _beyond_chance(scores, len(targets), len(noise) ** 2 / 2)
+    cells = _excess(scores / np.maximum(noise @ noise.T, n), len(targets), 2 / len(noise) ** 2)
     pairs = cells.reshape(p, _COSINES, p, _COSINES).sum(axis=(1, 3))
-    np.fill_diagonal(pairs, curves(targets))
+    own = curves(targets)
+    own = _excess(own, len(targets), _share_passing(own, len(targets)))
+    np.fill_diagonal(pairs, own.reshape(p, -1).sum(axis=1))
     products = np.array([a * b for a, b in combinations_with_replacement(targets, 2)])
-    return pairs, pairs.sum(axis=1) + curves(standardized(products))
+    hidden = _excess(curves(standardized(products)), len(products), 1 / len(cosines))
+    return pairs, pairs.sum(axis=1) + hidden.reshape(p, -1).sum(axis=1)
 
 
-def _beyond_chance(chi_squared: Floats, degrees: int, tests: float) -> Floats:
-    """Return the excess over Benjamini and Hochberg's bar, which falls as more tests pass."""
-    chances = np.sort(chdtrc(degrees, chi_squared), axis=None)
-    shares = np.arange(1, chances.size + 1) / chances.size
-    passed = shares[chances <= _LEVEL * shares].max(initial=1 / tests)
-    return np.maximum(chi_squared - chdtri(degrees, _LEVEL * passed), 0)
+def _excess(chi_squared: Floats, degrees: int, share: float) -> Floats:
+    """Return the χ² beyond the bar that this share of `_LEVEL` sets."""
+    return np.maximum(chi_squared - chdtri(degrees, _LEVEL * share), 0)
+
+
+def _share_passing(chi_squared: Floats, degrees: int) -> float:
+    """Return the share of tests that Benjamini and Hochberg's rule passes, or else one test's.
+
+    It lets many weak curves find each other. Among pairs it would let in every idle axis.
+    """
+    shares = np.arange(1, len(chi_squared) + 1) / len(chi_squared)
+    passed = np.sort(chdtrc(degrees, chi_squared)) <= _LEVEL * shares
+    return float(shares[passed].max(initial=shares[0]))
