@@ -95,7 +95,7 @@ def _findings(fit: CrossFit) -> dict[str, str]:
     if fit.second_stage is not None:
         moves = learners.in_errors(fit, fit.second_stage).change
         moved = f"moved it {moves[np.abs(moves).argmax()]:+.1f} SE"
-        findings["Second stage"] = moved if moves.any() else "nothing to remove"
+        findings["Second stage"] = moved if moves.any() else "found nothing"
     if (widening := np.median([split.widening for split in fit.nuisances])) >= 1.005:
         findings["SE widened by"] = format_percent(widening - 1, 0)
     if fit.confounding_left is not None:
