@@ -133,71 +133,65 @@ def test_a_curve_that_switches_on_at_an_oblique_border_gets_that_border_as_an_ax
     assert max(abs(np.corrcoef(axis.bins, side)[0, 1]) for axis in axes) > 0.95
 
 
+def bias_on(name, n, draws):
+    """The mean distance from the oracle in standard errors, and the largest basis."""
+    rows = pd.DataFrame([confounding.confounding_draw(name, n, "auto", i)[0] for i in range(draws)])
+    return abs(((rows.estimate - rows.oracle) / rows.se).mean()), rows.functions.max()
+
+
+def bias_with(setting, name):
+    draws = [confounding.setting_draw(name, 2000, setting, i)[0] for i in range(3)]
+    return abs(np.mean([draw["bias"] for draw in draws]))
+
+
 @pytest.mark.parametrize("name", ["radial", "checker", "triple"])
 def test_an_interaction_is_found_among_sixty_idle_controls(name):
     """None of its controls has a linear effect. Left in, it is a bias of 7 standard errors."""
-    rows = [confounding.setting_draw(name, 2000, "idle controls", i)[0] for i in range(3)]
-    assert abs(np.mean([row["bias"] for row in rows])) < 1.5
-
-
-def test_twenty_curves_that_each_lack_a_little_are_refined_together():
-    rows = pd.DataFrame(
-        [confounding.confounding_draw("many_curves", 2000, "auto", i)[0] for i in range(4)]
-    )
-    assert abs(((rows.estimate - rows.oracle) / rows.se).mean()) < 1
+    assert bias_with("idle controls", name) < 1.5
 
 
 @pytest.mark.parametrize("name", ["oblique", "kinked", "cutoff"])
 def test_an_index_of_the_logs_of_skewed_controls_is_removed(name):
-    rows = [confounding.setting_draw(name, 2000, "skewed controls", i)[0] for i in range(3)]
-    assert abs(np.mean([row["bias"] for row in rows])) < 1
-
-
-def test_skewed_controls_in_other_units_give_the_same_numbers():
-    (y, d, z), _ = confounding.draw("kinked", 1500, np.random.default_rng(0))
-    x = np.exp(1.5 * z)
-    one, other = (cb.WADE(y, d, of).fit(**ONE_SPLIT) for of in (x, 7 - 1000 * x))
-    assert one._fit.second_stage.functions > 0
-    assert other.params.item() == pytest.approx(one.params.item(), rel=1e-6)
-    assert other.bse.item() == pytest.approx(one.bse.item(), rel=1e-6)
+    assert bias_with("skewed controls", name) < 1
 
 
 @pytest.mark.parametrize("name", ["places", "spiral"])
 def test_confounding_in_the_gaps_between_close_controls_is_removed(name):
-    rows = [confounding.setting_draw(name, 2000, "a common factor", i)[0] for i in range(3)]
-    assert abs(np.mean([row["bias"] for row in rows])) < 1.5
+    assert bias_with("a common factor", name) < 1.5
 
 
 def test_the_spread_of_a_persistent_history_is_removed():
-    rows = pd.DataFrame(
-        [confounding.confounding_draw("instability", 2000, "auto", i)[0] for i in range(4)]
-    )
-    assert abs(((rows.estimate - rows.oracle) / rows.se).mean()) < 1
+    assert bias_on("instability", 2000, 4)[0] < 1
 
 
-def test_close_controls_in_other_units_give_the_same_numbers():
-    (y, d, x), _ = confounding.draw("growth", 1500, np.random.default_rng(0))
-    scales = np.resize([1000, -0.01, 3], x.shape[1])
-    one, other = (cb.WADE(y, d, of).fit(**ONE_SPLIT) for of in (x, 7 + scales * x))
-    assert one._fit.second_stage.functions > 0
-    assert other.params.item() == pytest.approx(one.params.item(), rel=1e-6)
-    assert other.bse.item() == pytest.approx(one.bse.item(), rel=1e-6)
-
-
-def test_a_small_sample_has_room_for_a_surface_that_needs_many_functions():
-    rows = pd.DataFrame(
-        [confounding.confounding_draw("places", 500, "auto", i)[0] for i in range(4)]
-    )
-    assert rows.functions.max() > 500 / 7
-    assert abs(((rows.estimate - rows.oracle) / rows.se).mean()) < 1
+def test_twenty_curves_that_each_lack_a_little_are_refined_together():
+    assert bias_on("many_curves", 2000, 4)[0] < 1
 
 
 @pytest.mark.parametrize("name", ["many_curves", "curves_and_a_map"])
 def test_pairs_do_not_crowd_out_many_curves_in_a_large_sample(name):
-    rows = pd.DataFrame(
-        [confounding.confounding_draw(name, 20_000, "auto", i)[0] for i in range(2)]
-    )
-    assert abs(((rows.estimate - rows.oracle) / rows.se).mean()) < 1
+    assert bias_on(name, 20_000, 2)[0] < 1
+
+
+def test_a_small_sample_has_room_for_a_surface_that_needs_many_functions():
+    bias, functions = bias_on("places", 500, 4)
+    assert functions > 500 / 7
+    assert bias < 1
+
+
+@pytest.mark.parametrize(
+    ("name", "skew", "scales"),
+    [("kinked", lambda z: np.exp(1.5 * z), [-1000]), ("growth", np.asarray, [1000, -0.01, 3])],
+    ids=["skewed", "close"],
+)
+def test_skewed_or_close_controls_in_other_units_give_the_same_numbers(name, skew, scales):
+    (y, d, z), _ = confounding.draw(name, 1500, np.random.default_rng(0))
+    x = skew(z)
+    rescaled = 7 + np.resize(scales, x.shape[1]) * x
+    one, other = (cb.WADE(y, d, of).fit(**ONE_SPLIT) for of in (x, rescaled))
+    assert one._fit.second_stage.functions > 0
+    assert other.params.item() == pytest.approx(one.params.item(), rel=1e-6)
+    assert other.bse.item() == pytest.approx(one.bse.item(), rel=1e-6)
 
 
 def test_a_weaker_shape_in_other_controls_is_removed_too():
