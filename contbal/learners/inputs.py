@@ -43,7 +43,7 @@ class Targets(NamedTuple):
     def without(self, functions: Floats) -> "Targets":
         """Return the targets less their fit on some (k, rows) functions."""
         left = standardized(_residuals(self.values, functions.astype(float)))
-        return self._replace(values=np.rint(left * 64) / 64)
+        return self._replace(values=_coarse(left))
 
 
 class Subsample(NamedTuple):
@@ -68,7 +68,7 @@ class Subsample(NamedTuple):
         left[-1] = standardized(_residuals(left[-1:], left[:-1]))
         left = np.clip(left, -CLIP_LIMIT, CLIP_LIMIT)
         left -= left.mean(axis=1, keepdims=True)
-        return Targets(rows, np.rint(left * 64) / 64, np.rint(trends * 64) / 64, relevance)
+        return Targets(rows, _coarse(left), _coarse(trends), relevance)
 
 
 def on_both_scales(columns: Sequence[Column], rows: Ints) -> tuple[list[Input], list[Input]]:
@@ -131,6 +131,10 @@ def _residuals(targets: Floats, predictors: Floats) -> Floats:
     gram = x @ x.T + 1e-6 * np.eye(len(x))
     residuals = targets - np.linalg.solve(gram, x @ targets.T).T @ x
     return residuals * (residuals.std(axis=1) > 1e-6 * targets.std(axis=1))[:, None]
+
+
+def _coarse(targets: Floats) -> Floats:
+    return np.rint(targets * 64) / 64
 
 
 def _rounded(bins: Ints, table: Floats, shares: Floats) -> Input:
