@@ -364,6 +364,102 @@ def hedonic(n, rng):
     return x, m + 0.3 * x[16], m + 0.3 * x[0]
 
 
+def scores(x, count, seed):
+    """Some uncorrelated indexes with variance one, each of which weighs every control."""
+    z = (x - x.mean(axis=1, keepdims=True)) / x.std(axis=1, keepdims=True)
+    mixed = fixed(seed).normal(size=(count, len(x))) @ z
+    return np.linalg.solve(np.linalg.cholesky(np.atleast_2d(np.cov(mixed))), mixed)
+
+
+def wide_wave(n, rng):
+    x = rng.normal(size=(30, n))
+    m = np.cos(1.5 * scores(x, 1, 13)[0])
+    return x, m + 0.3 * x[0], 1.2 * m - 0.3 * x[1]
+
+
+def wide_kink(n, rng):
+    x = history(n, rng, 20, 0.5)
+    m = np.abs(scores(x, 1, 14)[0])
+    return x, m + 0.3 * x[0], 0.4 * x[5] - 1.3 * m
+
+
+def wide_product(n, rng):
+    x = rng.uniform(size=(20, n))
+    s, t = scores(x, 2, 15)
+    return x, 0.8 * np.tanh(s) * t + x[0], np.tanh(s) * t + x[1]
+
+
+def wide_step(n, rng):
+    x = rng.normal(size=(50, n)) + 0.5 * rng.normal(size=n)
+    (t,) = scores(x, 1, 16)
+    return x, np.tanh(2 * t), 1.3 * np.tanh(2 * t) + 0.3 * t**2
+
+
+def wide_dummies(n, rng):
+    x = 1.0 * (rng.uniform(size=(30, n)) < fixed(17).uniform(0.1, 0.5, (30, 1)))
+    m = np.exp(-scores(x, 1, 17)[0] ** 2)
+    return x, 2 * m + 0.5 * x[0], 2 * m + x[1]
+
+
+def wide_ball(n, rng):
+    x = history(n, rng, 15, 0.4)
+    m = np.linalg.norm(scores(x, 3, 18), axis=0)
+    return x, m + 0.2 * x[0], m - 0.3 * x[4]
+
+
+def three_ridges(n, rng):
+    x = rng.normal(size=(16, n))
+    r, s, t = scores(x, 3, 19)
+    m = 0.7 * np.abs(r) + 0.6 * np.sin(2 * s) + np.exp(-2 * t**2)
+    return x, m, m + 0.4 * x[0]
+
+
+def ideal_point(n, rng):
+    """Two positions, each told by many answers, and the distance from one point."""
+    x = rng.integers(1, 6, (18, n)) + np.rint(0.7 * rng.normal(size=n))
+    s, t = scores(x, 2, 20)
+    m = np.exp(-((s - 0.3) ** 2) - t**2 / 2)
+    return x, 2 * m + 0.1 * x[0], 2.5 * m + 0.1 * x[3]
+
+
+def middle_band(n, rng):
+    """A programme for those in the middle of a score."""
+    x = np.vstack([rng.gamma(4, size=(6, n)), rng.uniform(size=(8, n)) < 0.4])
+    m = 1.0 * (np.abs(scores(x, 1, 21)[0]) < 0.7)
+    return x, m + 0.1 * x[0], 1.3 * m + 0.5 * x[7]
+
+
+def portfolio(n, rng):
+    """The payoff of options on two portfolios of assets that share three factors."""
+    x = fixed(22).normal(size=(24, 3)) @ rng.normal(size=(3, n)) + rng.normal(size=(24, n))
+    s, t = scores(x, 2, 23)
+    m = np.maximum(np.abs(s) - 0.3, 0) + np.maximum(t, 0)
+    return x, m, 0.2 * x[0] - m
+
+
+def matching(n, rng):
+    """The surplus of a match, which is bilinear in each side's traits."""
+    x = rng.normal(size=(16, n))
+    affinity = fixed(24).normal(size=(8, 2)) @ fixed(25).normal(size=(2, 8))
+    m = np.tanh(np.sum(x[:8] * (affinity @ x[8:]), axis=0) / np.linalg.norm(affinity))
+    return x, 1.2 * m + 0.3 * x[0], 1.2 * m + 0.3 * x[8]
+
+
+def yield_curve(n, rng):
+    """The curvature of ten rates that move together, and whether they slope down."""
+    x, term = history(n, rng, 10, 0.9), np.linspace(-1, 1, 10)
+    slope, bend = term @ x / 3, (term**2 - np.mean(term**2)) @ x
+    m = np.cos(2 * bend) + 0.8 * (slope < -0.4)
+    return x, m + 0.3 * x[0], m - 0.3 * x[9]
+
+
+def diet(n, rng):
+    """A nutrient that comes from forty foods, and does harm when scarce or plentiful."""
+    x = np.exp(0.4 * rng.normal(size=(40, n)))
+    m = np.log1p(2 * scores(x, 1, 26)[0] ** 2)
+    return x, 0.8 * m + 0.3 * x[0], 0.3 * x[1] - m
+
+
 def unshared(n, rng):
     """Both means are hard to fit, but in different controls, so their errors leave no bias."""
     x = rng.normal(size=(6, n))
@@ -417,6 +513,13 @@ DEVELOPMENT = (
     schooling,
     relative_prices,
     report_card,
+    wide_wave,
+    wide_kink,
+    wide_product,
+    wide_step,
+    wide_dummies,
+    wide_ball,
+    three_ridges,
 )
 SET_ASIDE = (
     ratios,
@@ -441,4 +544,10 @@ SET_ASIDE = (
     forecast_error,
     wages,
     hedonic,
+    ideal_point,
+    middle_band,
+    portfolio,
+    matching,
+    yield_curve,
+    diet,
 )
