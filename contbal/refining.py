@@ -6,6 +6,7 @@ from functools import partial
 from typing import cast
 
 import numpy as np
+from scipy.special import ndtri
 
 from contbal import inference
 from contbal._parallel import one_blas_thread, run_here
@@ -27,8 +28,8 @@ from contbal.second_stage.projector import Refined
 from contbal.second_stage.stage import SecondStage
 
 _FEWEST_ROWS_TO_PROJECT = 60
-# The z-statistic at which about one in fifty fits with no bias would be flagged.
-_BAR_FOR_NEIGHBOURS = 2.5
+# Neighbours flag at most this share of the fits with no bias, however many metrics they are in.
+_FALSE_ALARMS = 0.02
 
 
 def has_room(sample: Sample) -> bool:
@@ -82,7 +83,7 @@ def among_neighbours(stage: SecondStage, estimand: Estimand, nuisance: Nuisance)
     kernels = stage.dictionary.kernels
     shared = stage.sample, estimand, nuisance
     shift = max(run_here(_among_neighbours, shared, kernels, n_jobs=stage.n_jobs), key=_clarity)
-    if _clarity(shift) <= _BAR_FOR_NEIGHBOURS:
+    if _clarity(shift) <= -ndtri(_FALSE_ALARMS / 2 / len(kernels)):
         return None
     return Shift(shift.change / STEP, shift.std_error / STEP, 1)
 

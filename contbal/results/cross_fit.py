@@ -121,8 +121,8 @@ class CrossFitResults(Results):
         --------
         >>> import contbal as cb
         >>> data = cb.simulate.design("product").draw(2000)
-        >>> check = cb.wade("y ~ d | .", data).fit(repeats=1).confounding_check()
-        >>> bool(check["shift"].abs().item() < 1)
+        >>> fit = cb.wade("y ~ d | .", data).fit(learner="linear", repeats=1)
+        >>> bool(fit.confounding_check()["shift"].abs().item() > 2)
         True
         """
         shift = learners.in_errors(self._fit, learners.confounding_left(self._fit))
