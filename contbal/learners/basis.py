@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
@@ -12,27 +11,16 @@ from contbal.effects import Absorber
 from contbal.learners.borders import Term
 from contbal.learners.features import Features, FoldFeatures, Rows
 from contbal.learners.kernels import Field, Kernel
+from contbal.learners.polynomials import Polynomial
 from contbal.learners.smooth import choose_terms
-from contbal.learners.surfaces import Additive, Axis, Surface
+from contbal.learners.surfaces import Additive, Surface
 from contbal.learners.task import Task
 from contbal.learners.terms import Term as SmoothTerm
 from contbal.learners.terms import width
+from contbal.learners.variables import Input, look_up
 
 # A basis is evaluated on so many rows at a time. With fewer, threads spend their time waiting.
 ROWS_AT_ONCE = 6000
-
-
-class Input(NamedTuple):
-    """A variable as each row's bin, and each bin's value and share of the rows."""
-
-    bins: Ints
-    values: Floats
-    shares: Floats
-
-    @property
-    def axis(self) -> Axis:
-        """The variable's ranks."""
-        return Axis(self.bins, len(self.values))
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,14 +109,9 @@ class Sloped:
         return self.family.values(count, rows) * self.dose[rows]
 
 
-def look_up(inputs: Sequence[Input], rows: Ints | slice) -> Floats:
-    """Return the inputs' values on some rows, as (p, rows)."""
-    return np.array([of.values[of.bins[rows]] for of in inputs])
-
-
 # A family that was learned from the targets, as against a surface on given axes. It says how many
 # numbers were `fitted` to make it, and the `fewest` of its functions that are worth a trial.
-Learned = Kernel | Regimes | Additive
+Learned = Kernel | Polynomial | Regimes | Additive
 Family = Surface | Learned
 Functions = Family | Terms | Field | Constant | Sloped
 # Each family in use, with how many of its functions.

@@ -10,7 +10,7 @@ import numpy as np
 from contbal._parallel import one_blas_thread, run_here
 from contbal._typing import Floats
 from contbal.effects import Effects
-from contbal.learners.basis import Input, Learned, Regimes, look_up
+from contbal.learners.basis import Learned, Regimes
 from contbal.learners.borders import Term
 from contbal.learners.directions import (
     MOST_INPUTS,
@@ -22,8 +22,10 @@ from contbal.learners.directions import (
 from contbal.learners.features import Features
 from contbal.learners.inputs import Subsample, on_both_scales
 from contbal.learners.kernels import Kernel
+from contbal.learners.polynomials import Polynomial
 from contbal.learners.regimes import find_terms, polished
 from contbal.learners.surfaces import Additive, Axis
+from contbal.learners.variables import Input, look_up
 
 # Every pair of so many controls is tested. The time grows with the square of this.
 _MOST_TESTED = 200
@@ -114,7 +116,11 @@ def _candidates(controls: Features, some: Subsample) -> list[Candidates]:
 
 def _learn_kernels(of: Candidates, squares: list[int], seed: int) -> Dictionary:
     found = [learn_directions(of, squares, seed)] if squares else learn_in_turn(of, seed)
-    return Dictionary([axis for one in found for axis in one.axes], [one.kernel for one in found])
+    learned: list[Learned] = [one.kernel for one in found]
+    if not squares and len((first := found[0]).inputs) > 2:
+        rows = of.targets.rows[:ROWS_TO_LEARN]
+        learned.append(Polynomial.in_metric(first.inputs, first.mapping, rows, first.fitted))
+    return Dictionary([axis for one in found for axis in one.axes], learned)
 
 
 def _additive(axes: list[Axis], pairs: Floats) -> list[Additive]:

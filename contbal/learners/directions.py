@@ -6,13 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from contbal._typing import Bools, Floats
-from contbal.learners.basis import Input, blocks_of, look_up
+from contbal.learners.basis import blocks_of
 from contbal.learners.importance import importance
 from contbal.learners.inputs import ROWS_PER_INPUT, Targets, squared
 from contbal.learners.kernels import Kernel
-from contbal.learners.metric import first_metric, learn_metric
+from contbal.learners.metric import LEADING, first_metric, learn_metric
 from contbal.learners.pursuit import pursue
 from contbal.learners.surfaces import Axis
+from contbal.learners.variables import Input, look_up
 
 # The inputs that may act together. Those with no evidence fill any room up to the fewest.
 _FEWEST_INPUTS, MOST_INPUTS = 10, 40
@@ -20,16 +21,14 @@ _FEWEST_INPUTS, MOST_INPUTS = 10, 40
 _RELEVANT = 16
 # The rows that metrics and regimes are learned on.
 ROWS_TO_LEARN = 7000
-# With fewer rows than this to each input in use, sharpening a direction would fit noise.
-_ROWS_PER_INPUT_TO_PURSUE = 150
-# So many of a metric's directions serve as axes, if they hold this share of its variance.
-_DIRECTIONS, _LEAST_SHARE = 3, 0.02
+# A metric's leading directions serve as axes, if they hold this share of its variance.
+_LEAST_SHARE = 0.02
 # A kernel can follow nothing in more dimensions, and costs too much time with more centres.
 _MOST_DIMENSIONS, _MOST_CENTRES = 12, 450
 # The χ² that learning explains of pure noise, for each input of an axis or a kernel.
 _OVERFIT_BY_AXIS, _OVERFIT_BY_KERNEL = 2.0, 3.0
-# A metric has passed over an input with less than this share of the largest weight.
-_PASSED_OVER = 0.15
+# A metric has passed over an input if it can tell less than this share of its variance.
+_PASSED_OVER = 0.6
 # So many of a kernel's functions stand for the shape that it has found.
 _COARSE_CENTRES = 100
 
@@ -67,58 +66,80 @@ class Candidates:
         return (self.bends > 0) | (self.relevance > _RELEVANT)
 
     @property
-    def chosen(self) -> list[int]:
+    def ranked(self) -> list[int]:
         """The inputs that the targets bend in, and then those that they follow most."""
+        return np.lexsort((-self.relevance, -self.bends)).tolist()
+
+    @property
+    def chosen(self) -> list[int]:
+        """The first of those, which may act together in any way."""
         supported = max(len(self.targets.rows) // ROWS_PER_INPUT, 1)
         count = min(max(int(self.evident.sum()), _FEWEST_INPUTS), MOST_INPUTS, supported)
-        return sorted(np.lexsort((-self.relevance, -self.bends))[:count].tolist())
+        return sorted(self.ranked[:count])
 
 
 class Directions(NamedTuple):
-    """A metric's leading directions, a kernel in it, and each chosen input's weight in it."""
+    """A metric's leading directions, and a kernel in it.
+
+    `mapping` takes the `inputs` that it uses to the kernel's points. To make it, about so many
+    numbers were `fitted` to the targets.
+    """
 
     axes: list[Axis]
     kernel: Kernel
-    weights: Floats
+    inputs: list[Input]
+    mapping: Floats
+    fitted: float
 
 
 def learn_directions(of: Candidates, squares: list[int], seed: int) -> Directions:
-    """Learn a metric on the chosen inputs, and on the `squares` of some."""
+    """Learn a metric on the chosen inputs and the `squares` of some, or else on all the inputs."""
     rng, targets, chosen = np.random.default_rng([seed, 4, len(squares)]), of.targets, of.chosen
     inputs = [*(of.inputs[j] for j in chosen), *(squared(of.inputs[j]) for j in squares)]
-    seen, few, n = look_up(inputs, targets.rows), slice(ROWS_TO_LEARN), len(inputs[0].bins)
-    start = first_metric(seen[:, few], targets.trends[:, few], of.bends[chosen + squares])
-    mapping = learn_metric(seen[:, few], targets.values[:, few], start, rng)[:_MOST_DIMENSIONS]
-    shares = (mapping @ seen[:, few]).var(axis=1)
-    directions = mapping[:_DIRECTIONS][shares[:_DIRECTIONS] > _LEAST_SHARE]
-    weights = np.sum(mapping**2, axis=0)
-    used = weights > 1e-6
-    if not squares and len(targets.rows) >= _ROWS_PER_INPUT_TO_PURSUE * used.sum():
-        left = targets.values
+    if not squares:
+        # An index may hold inputs that show no evidence on their own.
+        supported = 2 * len(targets.rows) // ROWS_PER_INPUT
+        inputs += [of.inputs[j] for j in of.ranked[len(chosen) : supported]]
+    few, n = slice(ROWS_TO_LEARN), len(inputs[0].bins)
+    x, values = look_up(inputs, targets.rows[few]), targets.values[:, few]
+    start = first_metric(x, values, targets.trends[:, few], of.bends[chosen + squares])
+    mapping = learn_metric(x, values, start, rng)
+    shares, used = (mapping @ x).var(axis=1), np.flatnonzero(np.sum(mapping**2, axis=0) > 1e-6)
+    inputs, mapping = [inputs[j] for j in used], mapping[:, used]
+    directions = mapping[:LEADING][shares[:LEADING] > _LEAST_SHARE]
+    if not squares:
+        x, left = look_up(inputs, targets.rows), targets.values
         for direction in directions:
-            direction[used], left = pursue(seen[used], left, direction[used])
-    mapping = np.vstack([directions, mapping[shares > 1e-5]])
-    points = np.hstack([mapping @ look_up(inputs, rows) for rows in blocks_of(n)])
+            direction[:], left = pursue(x, left, direction)
+    both = np.vstack([directions, mapping[shares > 1e-5][:_MOST_DIMENSIONS]])
+    points = np.hstack([both @ look_up(inputs, rows) for rows in blocks_of(n)])
     # Inputs that were picked from many controls have been fitted to the targets once already.
-    picked = used.sum() * (1 + np.log(max(of.p / len(chosen), 1)))
-    fitted = (picked + len(inputs) / 4) * len(targets.rows[few]) / n
+    picked = len(used) * (1 + np.log(max(of.p / max(len(chosen), len(used)), 1)))
+    fitted = (picked + len(chosen + squares) / 4) * values.shape[1] / n
     axes = [Axis.of_values(along, _OVERFIT_BY_AXIS * fitted) for along in points[: len(directions)]]
     count = min(int(3 * np.sqrt(n)), _MOST_CENTRES)
     kernel = Kernel.covering(points[len(axes) :], count, _OVERFIT_BY_KERNEL * fitted, rng)
-    return Directions(axes, kernel, weights[: len(chosen)])
+    return Directions(axes, kernel, inputs, mapping, fitted)
 
 
 def learn_in_turn(of: Candidates, seed: int) -> list[Directions]:
     """Learn a metric, and another on the inputs that it passed over, if three or more matter.
 
-    A metric settles on the strongest shape, and would leave a weaker one in other controls as bias.
-    Fewer inputs need no metric, since every pair is offered as a surface.
+    A metric settles on the strongest shape, and would leave a weaker one as bias. Fewer inputs need
+    no metric, since every pair is offered as a surface.
     """
-    first, rest = learn_directions(of, [], seed), np.ones(len(of.inputs), dtype=bool)
-    rest[of.chosen] = first.weights < _PASSED_OVER * first.weights.max()
+    first, rows = learn_directions(of, [], seed), of.targets.rows[:ROWS_TO_LEARN]
+    rest = _shares_told(first.kernel.points[:, rows], look_up(of.inputs, rows)) < _PASSED_OVER
     if np.sum(rest & of.evident) < 3:
         return [first]
     left = of.targets.without(first.kernel.values(_COARSE_CENTRES, of.targets.rows))
     inputs = [of.inputs[j] for j in np.flatnonzero(rest)]
     others = Candidates.tested(inputs, left, of.relevance[rest], of.p)
     return [first, learn_directions(others, [], seed + 1)]
+
+
+def _shares_told(points: Floats, inputs: Floats) -> Floats:
+    """Return each input's R² on the points, blurred so that their faint directions tell nothing."""
+    shared = (points - points.mean(axis=1, keepdims=True)) @ inputs.T / points.shape[1]
+    blurred = np.cov(points) + _LEAST_SHARE * np.eye(len(points))
+    return np.sum(shared * np.linalg.solve(blurred, shared), axis=0)

@@ -10,9 +10,9 @@ import numpy as np
 from scipy.special import ndtri
 
 from contbal._typing import Floats, Ints
-from contbal.learners.basis import Input, look_up
 from contbal.learners.columns import CLIP_LIMIT, Column
 from contbal.learners.surfaces import Axis
+from contbal.learners.variables import Input, look_up
 
 # A search can't tell chance from signal with fewer rows to each control.
 ROWS_PER_INPUT = 25

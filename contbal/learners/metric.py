@@ -1,7 +1,8 @@
 """Find the directions in which targets vary, by a recursive feature machine.
 
 The method is Radhakrishnan, Beaglehole, Pandit and Belkin's: fit a kernel regression, measure
-distances by the mean outer product of its gradients, and fit again.
+distances by the mean outer product of its gradients, and fit again. Those gradients lie in the
+directions that it started from, so each round also turns them by a Gauss–Newton step.
 """
 
 import numpy as np
@@ -13,19 +14,50 @@ _ROUNDS = 4
 _CENTRES = 160
 # The kernel regression's penalty, for targets and distances whose spread is one.
 _PENALTY = 0.05
-# With fewer rows to an input, the metric fits noise, and drops the inputs that hardly count.
-_ROWS_PER_FREE_INPUT, _LEAST_IMPORTANCE = 200, 0.05
+# So many leading directions are turned. The others are too faint to say which way.
+LEADING = 3
+# The χ² that an input must add to the others, to stay in the metric.
+_BAR_TO_STAY = 5
 # An input whose χ² for bending is this has half the weight of a sure one in the first metric.
 _HALF_SURE = 10
+# A mix of standardised variables with less variance than this is rounding.
+_FLAT = 1e-3
 
 
-def first_metric(inputs: Floats, trends: Floats, bends: Floats) -> Floats:
-    """Return a map that favours the inputs that the targets bend in, and their linear indexes."""
+def first_metric(inputs: Floats, targets: Floats, trends: Floats, bends: Floats) -> Floats:
+    """Return a map onto all that suggests a shape in (p, n) inputs.
+
+    That is the first few inputs, by their χ² for `bends`; the indexes of the targets' linear
+    `trends`; and the directions in which the targets curve.
+    """
     (p, n), x = inputs.shape, inputs.astype(float)
+    weights = bends / (bends + _HALF_SURE) + 1 / len(bends)
+    # Every input of a wide index bends, and together they would drown the index itself.
+    weights *= min(LEADING / weights.sum(), 1)
     slopes = np.linalg.solve(x @ x.T + 0.01 * n * np.eye(p), x @ trends.T).T
     # A weak trend is mostly noise, so it is not scaled up in full.
     slopes /= (slopes @ x).std(axis=1, keepdims=True) + 0.2
-    return np.vstack([np.diag(np.sqrt(bends / (bends + _HALF_SURE) + 1 / p)), slopes])
+    return np.vstack(
+        [np.sqrt(weights)[:, None] * np.eye(len(bends), p), slopes, curved(x, targets)]
+    )
+
+
+def curved(inputs: Floats, targets: Floats) -> Floats:
+    """Return the principal Hessian directions (Li 1992) beyond chance, each scaled by its evidence.
+
+    A hill along an index of many inputs has no trend, and is too faint in any one or two of them.
+    """
+    whitener = whitening(inputs)
+    z = whitener @ (inputs - inputs.mean(axis=1, keepdims=True))
+    p = int(whitener.any(axis=1).sum()) or 1
+    # Far rows are drawn in, or each would make a direction of its own.
+    z /= np.sqrt(np.maximum(np.sum(z**2, axis=0) / (2 * p), 1))
+    hessians = np.hstack([(z * target) @ z.T for target in targets])
+    sizes, directions = np.linalg.eigh(hessians @ hessians.T)
+    # The largest size that noise gives, by Marchenko and Pastur's law.
+    by_chance = np.mean(targets**2 @ np.sum(z**2, axis=0) ** 2) / p * (1 + len(targets) ** 0.5) ** 2
+    clear = sizes > by_chance
+    return (directions[:, clear] * np.sqrt(1 - by_chance / sizes[clear])).T @ whitener
 
 
 def learn_metric(
@@ -36,30 +68,80 @@ def learn_metric(
     Its rows are orthogonal and ordered by importance, and the mapped inputs have a total variance
     of one. `targets` is (m, n), with means of zero. `start` is a first such map.
     """
-    p, n = inputs.shape
-    inputs, mapping = inputs.astype(np.float32), start.astype(np.float32)
+    inputs, targets, mapping = (of.astype(np.float32) for of in (inputs, targets, start))
+    covariance = np.atleast_2d(np.cov(inputs))
+    precision = np.linalg.inv(covariance + _FLAT * np.eye(len(inputs)))
     for round_ in range(_ROUNDS):
         stop_if_abandoned()
-        points = mapping @ inputs
-        points /= _spread(points)
-        chosen = rng.choice(n, min(_CENTRES, n // 2), replace=False)
-        centres = points[:, chosen]
-        kernel, decay = matern(centres, points)
-        penalty = _PENALTY * kernel[:, chosen] + 1e-7 * n * np.eye(len(chosen))
-        kernel -= kernel.mean(axis=1, keepdims=True)
-        moments = kernel @ targets.astype(np.float32).T
-        outer = np.zeros((p, p))
-        for weights in np.linalg.solve(kernel @ kernel.T + penalty, moments).astype(np.float32).T:
-            gradients = mapping.T @ ((weights @ decay) * points - (centres * weights) @ decay)
-            outer += gradients @ gradients.T
+        mapping /= _spread(mapping, covariance)
+        outer, scores = _gradients(mapping @ inputs, targets, rng)
         if not outer.any():
             break
-        if round_ and p > n / _ROWS_PER_FREE_INPUT:
-            kept = outer.diagonal() >= _LEAST_IMPORTANCE * outer.diagonal().max()
-            outer *= np.outer(kept, kept)
-        sizes, directions = np.linalg.eigh(outer / np.trace(outer))
-        mapping = (directions * np.sqrt(np.maximum(sizes, 0))).T[::-1].astype(np.float32)
-    return mapping / _spread(mapping @ inputs)
+        signal = _turned(mapping, outer, scores @ inputs.T, covariance, precision)
+        if round_:
+            signal = _pruned(signal, precision)
+        _, sizes, directions = np.linalg.svd(signal, full_matrices=False)
+        mapping = (sizes[:, None] * directions)[sizes > _FLAT * sizes[0]].astype(np.float32)
+    return mapping / _spread(mapping, covariance)
+
+
+def whitening(values: Floats) -> Floats:
+    """Return a map that leaves (m, n) values uncorrelated, with variance one or else none."""
+    sizes, turn = np.linalg.eigh(np.atleast_2d(np.cov(values)))
+    return (turn * (sizes > _FLAT / 10) / np.sqrt(sizes + _FLAT)).T.astype(values.dtype)
+
+
+def _gradients(points: Floats, targets: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]:
+    """Fit a kernel regression. Return its gradients' outer product, and each times the residual.
+
+    Both are in units of uncorrelated noise. Else the metric would chase the noise that the targets
+    share, and taking that out is a bias.
+    """
+    n = points.shape[1]
+    chosen = rng.choice(n, min(_CENTRES, n // 2), replace=False)
+    centres = points[:, chosen]
+    kernel, decay = matern(centres, points)
+    penalty = _PENALTY * kernel[:, chosen] + 1e-7 * n * np.eye(len(chosen))
+    kernel -= kernel.mean(axis=1, keepdims=True)
+    fits = np.linalg.solve(kernel @ kernel.T + penalty, kernel @ targets.T).astype(np.float32).T
+    whitener = whitening(residuals := targets - fits @ kernel)
+    outer, scores = np.zeros((len(points), len(points))), np.zeros_like(points)
+    for weights, left in zip(whitener @ fits, whitener @ residuals, strict=True):
+        gradients = (centres * weights) @ decay - (weights @ decay) * points
+        outer += gradients @ gradients.T
+        scores += gradients * left
+    return outer, scores
+
+
+def _turned(
+    mapping: Floats, outer: Floats, scores: Floats, covariance: Floats, precision: Floats
+) -> Floats:
+    """Return the root of the outer product in the inputs, after a step on its leading rows.
+
+    A row's error then has the covariance `precision`, like a regression's coefficients.
+    """
+    sizes, directions = np.linalg.eigh(outer)
+    roots = np.sqrt(np.maximum(sizes, 1e-12))[:, None]
+    signal, steps = roots * directions.T @ mapping, directions.T / roots @ scores @ precision
+    order = np.linalg.eigh(signal @ covariance @ signal.T)[1].T[::-1]
+    signal, steps = order @ signal, order[:LEADING] @ steps
+    # Noise alone gives a step a χ² of one for each input.
+    clear = np.sum(steps @ covariance * steps, axis=1, keepdims=True) > len(covariance)
+    signal[:LEADING] += clear * steps
+    return signal
+
+
+def _pruned(signal: Floats, precision: Floats) -> Floats:
+    """Drop, weakest first, the inputs that add too little. The others take over their part."""
+    kept = list(range(len(precision)))
+    while len(kept) > 1:
+        worth = np.sum(signal[:, kept] ** 2, axis=0) / precision.diagonal()[kept]
+        if worth.min() > _BAR_TO_STAY:
+            break
+        j = kept.pop(int(worth.argmin()))
+        moved = precision[j] / precision[j, j]
+        signal, precision = (of - np.outer(of[:, j], moved) for of in (signal, precision))
+    return signal
 
 
 def matern(centres: Floats, points: Floats) -> tuple[Floats, Floats]:
@@ -75,5 +157,5 @@ def matern(centres: Floats, points: Floats) -> tuple[Floats, Floats]:
     return distance, decay
 
 
-def _spread(points: Floats) -> float:
-    return float(np.sqrt(points.var(axis=1).sum())) or 1.0
+def _spread(mapping: Floats, covariance: Floats) -> float:
+    return float(np.sqrt(np.sum(mapping @ covariance * mapping))) or 1.0

@@ -7,24 +7,25 @@ can be much finer.
 import numpy as np
 
 from contbal._typing import Floats
+from contbal.learners.metric import whitening
 
-_ROUNDS = 7
-# The first curve has this many pieces, and each later one more, up to about the cube root of n.
-_FIRST_PIECES, _PIECES_PER_CUBE_ROOT = 6, 1.5
+_MOST_ROUNDS, _PIECES_PER_CUBE_ROOT = 7, 1.5
 _STEP_LENGTHS = (1.0, 3.0)
 
 
 def pursue(inputs: Floats, targets: Floats, direction: Floats) -> tuple[Floats, Floats]:
     """Return a better direction in the (p, n) inputs, and what its curves leave of the targets."""
     p, n = inputs.shape
-    finest = max(_PIECES_PER_CUBE_ROOT * n ** (1 / 3), _FIRST_PIECES)
-    for pieces in np.minimum(np.geomspace(_FIRST_PIECES, 2 * finest, _ROUNDS), finest).astype(int):
-        direction = direction / (direction @ inputs).std()
-        index = direction @ inputs
-        knots = np.unique(np.quantile(index[:2000], np.linspace(0, 1, pieces + 1)))
-        if len(knots) < 3:
-            return direction, targets
-        residuals, slopes = _broken_line(index, knots, targets)
+    direction = direction / (direction @ inputs).std()
+    quantiles = np.linspace(0, 1, int(_PIECES_PER_CUBE_ROOT * n ** (1 / 3)) + 1)
+    knots = np.unique(np.quantile(direction @ inputs[:, :2000], quantiles))
+    if len(knots) < 3:
+        return direction, targets
+    residuals, slopes = _broken_line(direction @ inputs, knots, targets)
+    whitener = whitening(residuals)
+    targets, residuals, slopes = (whitener @ of for of in (targets, residuals, slopes))
+    for _ in range(_MOST_ROUNDS):
+        index, before = direction @ inputs, np.vdot(residuals, residuals)
         # Gauss–Newton, on what the inputs add to the index itself.
         across = inputs - np.outer(inputs @ index / (index @ index), index)
         gram = (across * np.sum(slopes**2, axis=0, dtype=np.float32)) @ across.T
@@ -32,10 +33,13 @@ def pursue(inputs: Floats, targets: Floats, direction: Floats) -> tuple[Floats, 
         step = np.linalg.solve(gram, across @ np.sum(slopes * residuals, axis=0, dtype=np.float32))
         step = (step - direction * (step @ inputs @ index) / (index @ index)).astype(np.float32)
         for trial in [direction + length * step for length in _STEP_LENGTHS]:
-            left = _broken_line(trial @ inputs, knots, targets)[0]
+            left, steeper = _broken_line(trial @ inputs, knots, targets)
             if np.vdot(left, left) >= np.vdot(residuals, residuals):
                 break
-            direction, residuals = trial, left
+            direction, residuals, slopes = trial, left, steeper
+        # Noise alone gains a χ² of one for each input.
+        if before - np.vdot(residuals, residuals) < p:
+            break
     return direction, residuals
 
 

@@ -397,7 +397,7 @@ def wide_step(n, rng):
 
 def wide_dummies(n, rng):
     x = 1.0 * (rng.uniform(size=(30, n)) < fixed(17).uniform(0.1, 0.5, (30, 1)))
-    m = np.exp(-scores(x, 1, 17)[0] ** 2)
+    m = np.exp(-(scores(x, 1, 17)[0] ** 2))
     return x, 2 * m + 0.5 * x[0], 2 * m + x[1]
 
 
@@ -412,6 +412,34 @@ def three_ridges(n, rng):
     r, s, t = scores(x, 3, 19)
     m = 0.7 * np.abs(r) + 0.6 * np.sin(2 * s) + np.exp(-2 * t**2)
     return x, m, m + 0.4 * x[0]
+
+
+def quadratic(n, rng):
+    x = rng.normal(size=(15, n))
+    m = np.sum(x * (np.triu(fixed(27).normal(size=(15, 15)), 1) @ x), axis=0) / 13
+    return x, m + 0.3 * x[0], 1.2 * m + 0.3 * x[1]
+
+
+def two_triples(n, rng):
+    x = rng.normal(size=(10, n))
+    m = 0.6 * np.clip(x[:3].prod(axis=0) + x[3:6].prod(axis=0), -4, 4)
+    return x, m + 0.3 * x[6], 1.2 * m + 0.3 * x[7]
+
+
+def landscape(n, rng):
+    """A draw of a smooth Gaussian process in ten controls."""
+    x, constants = rng.normal(size=(12, n)), fixed(28)
+    waves = np.cos(
+        constants.normal(size=(200, 10)) @ x[:10] / 3 + constants.uniform(0, 7, (200, 1))
+    )
+    m = constants.normal(size=200) @ waves / 10
+    return x, m + 0.3 * x[10], 1.2 * m + 0.3 * x[11]
+
+
+def best_of_ten(n, rng):
+    x = rng.normal(size=(12, n))
+    m = 1.3 * x[:10].max(axis=0)
+    return x, m + 0.3 * x[10], 1.2 * m + 0.3 * x[11]
 
 
 def ideal_point(n, rng):
@@ -520,6 +548,10 @@ DEVELOPMENT = (
     wide_dummies,
     wide_ball,
     three_ridges,
+    quadratic,
+    two_triples,
+    landscape,
+    best_of_ten,
 )
 SET_ASIDE = (
     ratios,

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from contbal.learners.basis import look_up
 from contbal.learners.columns import prepare
 from contbal.learners.importance import importance
 from contbal.learners.inputs import on_both_scales
 from contbal.learners.surfaces import Axis
+from contbal.learners.variables import look_up
 
 
 def inputs_of(*controls):

@@ -1,4 +1,4 @@
-"""The second stage's parts, on arrays: its least squares, its metric and its search."""
+"""The second stage's parts, on arrays: its least squares and its kernel."""
 
 import numpy as np
 import pytest
@@ -10,7 +10,7 @@ from scipy.linalg import fractional_matrix_power
 from contbal.clusters import Clusters
 from contbal.learners.basis import Constant, evaluate
 from contbal.learners.kernels import Field
-from contbal.learners.metric import learn_metric, matern
+from contbal.learners.metric import matern
 from contbal.learners.projection import project
 from contbal.learners.surfaces import Axis, Surface
 
@@ -73,14 +73,6 @@ def test_the_kernel_is_materns():
     centres, points = np.random.default_rng(0).normal(size=(2, 3, 6))
     s = np.linalg.norm(centres[:, :, None] - points[:, None], axis=0)
     np.testing.assert_allclose(matern(centres, points)[0], (1 + s) * np.exp(-s))
-
-
-def test_the_metric_finds_an_oblique_index():
-    rng = np.random.default_rng(0)
-    x, direction = rng.normal(size=(8, 2000)), np.array([1, -1, 1, 1, 0, 0, 0, 0]) / 2
-    target = np.abs(direction @ x) + 0.5 * rng.normal(size=2000)
-    mapping = learn_metric(x, (target[None] - target.mean()) / target.std(), np.eye(8), rng)
-    assert abs(np.linalg.svd(mapping)[2][0] @ direction) > 0.97
 
 
 def test_a_large_sample_is_fitted_nearly_as_least_squares_does_even_in_a_rare_cell():

@@ -160,6 +160,16 @@ def test_confounding_in_the_gaps_between_close_controls_is_removed(name):
     assert bias_with("a common factor", name) < 1.5
 
 
+@pytest.mark.parametrize("name", ["wide_wave", "wide_dummies", "wide_step", "three_ridges"])
+def test_a_shape_along_indexes_of_many_controls_is_removed(name):
+    """No control or pair shows much of it. Left in, it is a bias of up to 8 standard errors."""
+    assert bias_on(name, 2000, 4)[0] < 1
+
+
+def test_a_hundred_small_products_are_removed_together():
+    assert bias_on("quadratic", 2000, 4)[0] < 1
+
+
 def test_the_spread_of_a_persistent_history_is_removed():
     assert bias_on("instability", 2000, 4)[0] < 1
 
