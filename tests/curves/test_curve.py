@@ -216,12 +216,14 @@ def test_it_is_plotted_and_saved_whole(curve, tmp_path):
 
 def test_one_absurd_dose_leaves_the_curve_alone():
     data, doses = drawn("index"), [-1, 0, 1]
-    clean = curve_of(data, doses)
-    # Any change of one row may change the basis, and move a level by a standard error at random.
-    spoiled = [curve_of(data.assign(d=data.d.mask(data.index == i, 1e4)), doses) for i in range(4)]
-    params, errors = np.mean([(of.params, of.bse) for of in spoiled], axis=0)
-    np.testing.assert_allclose(params, clean.params, atol=clean.bse.min())
-    np.testing.assert_allclose(errors, clean.bse, rtol=0.25)
+    both = data, data.assign(d=data.d.mask(data.index == 0, 1e4))
+    clean, spoiled = (curve_of(of, doses, bandwidth=1) for of in both)
+    np.testing.assert_allclose(spoiled.params, clean.params, atol=clean.bse.min())
+    np.testing.assert_allclose(spoiled.bse, clean.bse, rtol=0.25)
+    # Bandwidths of 0.6 and 1.5 are nearly tied here, so a change of any row may tip the choice.
+    chosen = curve_of(both[1], doses)
+    assert (abs(chosen.params - clean.params) < chosen.bse).all()
+    assert (chosen.bse < 1.5 * clean.bse).all()
 
 
 def test_doses_that_heap_on_round_numbers_all_count():
