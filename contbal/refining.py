@@ -22,6 +22,7 @@ from contbal.nuisance.choice import AUTO
 from contbal.nuisance.crossfit import Split, crossfit, select
 from contbal.nuisance.fold_fit import Plan
 from contbal.nuisance.values import Nuisance
+from contbal.second_stage.adaptive import size_dictionary, variance_factor
 from contbal.second_stage.neighbours import STEP, Neighbours
 from contbal.second_stage.noise import noise_dictionary, refine_noise
 from contbal.second_stage.projector import Refined
@@ -53,7 +54,7 @@ def refine(
     if stage.plan is not None and _fits_noise_to_residuals(stage.sample, estimand):
         learned = stage.plan.controls.once(
             ("noise dictionary", estimand.regressions["variance"], seeds[0]),
-            lambda: noise_dictionary(stage, estimand, *tasks[0]),
+            lambda: _noise_dictionary(stage, estimand, *tasks[0]),
         )
         of_noise = replace(stage, dictionary=learned)
     refined = list(run_here(_refine_split, (stage, of_noise, estimand), tasks, n_jobs=stage.n_jobs))
@@ -112,10 +113,22 @@ def response_misfit(
 
 
 def _fits_noise_to_residuals(sample: Sample, estimand: Estimand) -> bool:
-    """Tell whether errors in μ could pass for noise. A binary outcome's follows from its chance."""
-    if not estimand.is_debiased:
+    """Tell whether the variances get a second stage.
+
+    A binary outcome's follow from its chance. Fixed effects would absorb most of a correction.
+    """
+    if "variance" not in estimand.regressions or sample.effects:
         return False
     return as_binary(sample.outcome, sample.treatment, len(sample.arms)) is None
+
+
+def _noise_dictionary(
+    stage: SecondStage, estimand: Estimand, nuisance: Nuisance, seed: int
+) -> Dictionary:
+    if estimand.is_debiased:
+        return noise_dictionary(stage, estimand, nuisance, seed)
+    (v,), u = estimand.residuals(stage.sample, nuisance)
+    return size_dictionary(stage, v, u, seed)
 
 
 def _among_neighbours(shared: tuple[Sample, Estimand, Nuisance], metric: Kernel) -> Shift:
@@ -141,6 +154,13 @@ def _refine_split(
         refined = Refined(again, refined.basis)
     if of_noise is None:
         return refined
+    if not estimand.is_debiased:
+        (v,), u = estimand.residuals(stage.sample, refined.nuisance)
+        if (factor := variance_factor(of_noise, v, u, nuisance["variance"], seed)) is None:
+            return refined
+        # The means must be projected under the weights that the estimate uses.
+        variance = stage.scaled(nuisance, "variance", factor)
+        return estimand.refine(stage, nuisance.replacing({"variance": variance}), seed)
     refit = partial(_refit, stage, estimand, seed, names=["variance"])
     response = estimand.response_fit(stage, of_noise, nuisance, seed)
     return refine_noise(estimand, response, refined, refit)

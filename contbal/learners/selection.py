@@ -85,9 +85,13 @@ def select_basis(
     effects: Effects,
     rows: Ints,
     *,
+    to_predict: bool = False,
     n_jobs: int | None = 1,
 ) -> Basis:
-    """Search some `rows` for the functions that explain the residuals."""
+    """Search some `rows` for the functions that explain the residuals.
+
+    A basis that is to remove a bias is finer than the evidence asks. One `to_predict` is not.
+    """
     n = len(weights)
     groups = clusters.among(rows).of_rows % _GROUPS
     order = np.argsort(groups, kind="stable")
@@ -97,7 +101,8 @@ def select_basis(
     fit = _Fit(rows, targets, weights[rows], groups[order], absorb, bool(clusters))
     screen = Screen(axes, rows, fit.root_weights, absorb)
     # All the rows will support finer functions than those that the search sees.
-    margin = _MARGIN * (n / len(rows)) ** (1 / 3)
+    margin, spare = (1, 0) if to_predict else (_MARGIN, 10)
+    margin *= (n / len(rows)) ** (1 / 3)
     if (room := most_functions(effects)) < 8:
         return {}
     widest = int(min(2 * np.sqrt(len(rows)), _MOST_ROOM_TO_A_FAMILY * room))
@@ -116,7 +121,7 @@ def select_basis(
         if not passed:
             break
         best = max(passed, key=lambda trial: passed[trial].gain)
-        wanted[best.family] = min(int(margin * passed.pop(best).needed) + 10, best.family.size)
+        wanted[best.family] = min(int(margin * passed.pop(best).needed) + spare, best.family.size)
         count = min(wanted[best.family], widest)
         if len(wanted) == _MOST_FAMILIES or fit.size + count >= room:
             break

@@ -42,7 +42,13 @@ class Projector:
     plan: Plan | None = None
 
     def select(
-        self, residuals: Residuals, weights: Floats, seed: int, further: list[Axis]
+        self,
+        residuals: Residuals,
+        weights: Floats,
+        seed: int,
+        further: list[Axis],
+        *,
+        to_predict: bool = False,
     ) -> Basis:
         """Return the functions of the controls, or of `further` axes, that explain residuals."""
         axes, learned = [*self.dictionary.axes, *further], self.dictionary.learned
@@ -57,6 +63,7 @@ class Projector:
             self.sample.clusters,
             self.sample.effects,
             rows,
+            to_predict=to_predict,
             n_jobs=n_jobs,
         )
 

@@ -165,6 +165,12 @@ def squared_radius(x):
     return x[1] ** 2 + x[3] ** 2 + x[4] ** 2
 
 
+def score(x, seed=0):
+    """An index of all the controls but the coin, with variance one."""
+    weights = np.random.default_rng(seed).normal(size=len(x) - 1)
+    return weights @ x[1:] / np.linalg.norm(weights) / np.sqrt(4 / 3)
+
+
 DESIGNS = {
     **{f"two groups {quiet}": two_groups(quiet) for quiet in (0.1, 0.2, 0.4)},
     **{f"three arms {quiet}": ThreeArms(quiet) for quiet in (0.1, 0.2, 0.4)},
@@ -200,6 +206,12 @@ DESIGNS = {
     "constant, rare zeros": Noisy(one, lambda x: 0.3 + np.abs(x[3] + x[0]), mostly_zero),
     "constant, equal zeros": Noisy(one, one, mostly_zero),
     "constant, few quiet": Noisy(one, lambda x: np.where(x[4] > 1.7, 0.1, 1), lognormal),
+    "constant, wide valley": Noisy(one, lambda x: 0.25 + 0.7 * np.abs(score(x)), exponential, 15),
+    "constant, wide step": Noisy(one, lambda x: 0.9 + 0.6 * np.tanh(3 * score(x)), exponential, 15),
+    "constant, ring": Noisy(one, lambda x: 0.15 + np.abs(np.hypot(x[1], x[4]) - 1.3), exponential),
+    "constant, triple": Noisy(
+        one, lambda x: np.exp(0.6 * np.tanh(x[1]) * x[3] * x[4]), exponential
+    ),
 }
 SET_ASIDE = {
     "wave": Noisy(lambda x: np.cos(1.5 * x[4]), lambda x: 0.6 + 0.45 * np.cos(1.5 * x[4] + 0.5)),
@@ -234,6 +246,13 @@ SET_ASIDE = {
     "constant, spending": Noisy(one, lambda x: np.exp(0.4 * x[2] + 0.5 * x[0]), seldom),
     "constant, steps": Noisy(one, lambda x: 2.0 ** np.floor(x[2] + x[0]), exponential),
     "constant, product": Noisy(one, lambda x: np.exp(0.4 * x[1] * x[4]), student),
+    "constant, two scores": Noisy(
+        one, lambda x: 0.2 + np.hypot(score(x, 1), score(x, 2) / 2), student, 10
+    ),
+    "constant, middle": Noisy(
+        one, lambda x: 0.3 + 1.5 * np.exp(-(score(x, 3) ** 2)), exponential, 20
+    ),
+    "constant, gap": Noisy(one, lambda x: 0.3 + np.maximum(x[2] - x[4], x[0] * x[1]) ** 2, normal),
 }
 
 

@@ -111,15 +111,14 @@ def learners(draws):
 
 
 def adaptive(draws):
-    names = [name for name in noises.DESIGNS if name.startswith("constant")]
-    studies.show("Adaptive", measure(names, [2000], draws or 200, ["homoskedastic", "adaptive"]))
+    for title, designs, count in ("Adaptive", noises.DESIGNS, 200), ("Aside", noises.SET_ASIDE, 40):
+        names = [name for name in designs if name.startswith("constant")]
+        studies.show(title, measure(names, [2000], draws or count, ["homoskedastic", "adaptive"]))
 
 
 def set_aside(draws):
-    constant = [name for name in noises.SET_ASIDE if name.startswith("constant")]
-    varying = [name for name in noises.SET_ASIDE if name not in constant]
+    varying = [name for name in noises.SET_ASIDE if not name.startswith("constant")]
     studies.show("Set aside", measure(varying, [2000], draws or 30))
-    studies.show("Set aside", measure(constant, [2000], draws or 30, ["homoskedastic", "adaptive"]))
 
 
 def real(draws):
