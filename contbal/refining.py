@@ -155,15 +155,25 @@ def _refine_split(
     if of_noise is None:
         return refined
     if not estimand.is_debiased:
-        (v,), u = estimand.residuals(stage.sample, refined.nuisance)
-        if (factor := variance_factor(of_noise, v, u, nuisance["variance"], seed)) is None:
-            return refined
-        # The means must be projected under the weights that the estimate uses.
-        variance = stage.scaled(nuisance, "variance", factor)
-        return estimand.refine(stage, nuisance.replacing({"variance": variance}), seed)
+        return _with_sharper_weights(stage, of_noise, estimand, task, refined)
     refit = partial(_refit, stage, estimand, seed, names=["variance"])
     response = estimand.response_fit(stage, of_noise, nuisance, seed)
     return refine_noise(estimand, response, refined, refit)
+
+
+def _with_sharper_weights(
+    stage: SecondStage,
+    of_noise: SecondStage,
+    estimand: Estimand,
+    task: tuple[Nuisance, int],
+    refined: Refined,
+) -> Refined:
+    """Correct weights that are taken as fitted, and project the first means again under them."""
+    (first, seed), ((v,), u) = task, estimand.residuals(stage.sample, refined.nuisance)
+    if (factor := variance_factor(of_noise, v, u, first["variance"], seed)) is None:
+        return refined
+    variance = stage.scaled(first, "variance", factor)
+    return estimand.refine(stage, first.replacing({"variance": variance}), seed)
 
 
 def _refit(
