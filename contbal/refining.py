@@ -22,20 +22,19 @@ from contbal.nuisance.choice import AUTO
 from contbal.nuisance.crossfit import Split, crossfit, select
 from contbal.nuisance.fold_fit import Plan
 from contbal.nuisance.values import Nuisance
-from contbal.second_stage.adaptive import size_dictionary, variance_factor
+from contbal.second_stage.adaptive import stages_by_fold, variance_factor
 from contbal.second_stage.neighbours import STEP, Neighbours
 from contbal.second_stage.noise import noise_dictionary, refine_noise
-from contbal.second_stage.projector import Refined
+from contbal.second_stage.projector import FEWEST_ROWS, Projector, Refined
 from contbal.second_stage.stage import SecondStage
 
-_FEWEST_ROWS_TO_PROJECT = 60
 # Neighbours flag at most this share of the fits with no bias, however many metrics they are in.
 _FALSE_ALARMS = 0.02
 
 
 def has_room(sample: Sample) -> bool:
     """Tell whether there are controls to make a basis of, and rows enough to fit one."""
-    return bool(sample.control_names) and sample.n >= _FEWEST_ROWS_TO_PROJECT
+    return bool(sample.control_names) and sample.n >= FEWEST_ROWS
 
 
 def dictionary_of(sample: Sample, controls: Features, seed: int, n_jobs: int | None) -> Dictionary:
@@ -50,13 +49,10 @@ def refine(
     stage: SecondStage, estimand: Estimand, nuisances: Sequence[Nuisance], seeds: Sequence[int]
 ) -> tuple[list[Refined], Shift]:
     """Return each split after the second stage, and how far that moved the estimate."""
-    tasks, of_noise = list(zip(nuisances, seeds, strict=False)), None
+    tasks = list(zip(nuisances, seeds, strict=False))
+    of_noise: Sequence[Projector] = []
     if stage.plan is not None and _fits_noise_to_residuals(stage.sample, estimand):
-        learned = stage.plan.controls.once(
-            ("noise dictionary", estimand.regressions["variance"], seeds[0]),
-            lambda: _noise_dictionary(stage, estimand, *tasks[0]),
-        )
-        of_noise = replace(stage, dictionary=learned)
+        of_noise = _noise_stages(stage, estimand, *tasks[0])
     refined = list(run_here(_refine_split, (stage, of_noise, estimand), tasks, n_jobs=stage.n_jobs))
     functions = int(np.median([split.functions for split in refined]))
     after = [split.nuisance for split in refined]
@@ -122,13 +118,18 @@ def _fits_noise_to_residuals(sample: Sample, estimand: Estimand) -> bool:
     return as_binary(sample.outcome, sample.treatment, len(sample.arms)) is None
 
 
-def _noise_dictionary(
+def _noise_stages(
     stage: SecondStage, estimand: Estimand, nuisance: Nuisance, seed: int
-) -> Dictionary:
-    if estimand.is_debiased:
-        return noise_dictionary(stage, estimand, nuisance, seed)
-    (v,), u = estimand.residuals(stage.sample, nuisance)
-    return size_dictionary(stage, v, u, seed)
+) -> Sequence[Projector]:
+    """Return the variances' stage, or one for each fold if nothing debiases them."""
+    if not estimand.is_debiased:
+        (v,), u = estimand.residuals(stage.sample, nuisance)
+        return stages_by_fold(stage, v, u, nuisance.folds, seed)
+    learned = cast(Plan, stage.plan).controls.once(
+        ("noise dictionary", estimand.regressions["variance"], seed),
+        lambda: noise_dictionary(stage, estimand, nuisance, seed),
+    )
+    return [replace(stage, dictionary=learned)]
 
 
 def _among_neighbours(shared: tuple[Sample, Estimand, Nuisance], metric: Kernel) -> Shift:
@@ -143,7 +144,7 @@ def _clarity(shift: Shift) -> float:
 
 
 def _refine_split(
-    shared: tuple[SecondStage, SecondStage | None, Estimand], task: tuple[Nuisance, int]
+    shared: tuple[SecondStage, Sequence[Projector], Estimand], task: tuple[Nuisance, int]
 ) -> Refined:
     (stage, of_noise, estimand), (nuisance, seed) = shared, task
     refined = estimand.refine(stage, nuisance, seed)
@@ -152,25 +153,25 @@ def _refine_split(
         # The product of those two errors is a bias.
         again = _refit(stage, estimand, seed, refined.nuisance, estimand.refitted)
         refined = Refined(again, refined.basis)
-    if of_noise is None:
+    if not of_noise:
         return refined
     if not estimand.is_debiased:
         return _with_sharper_weights(stage, of_noise, estimand, task, refined)
     refit = partial(_refit, stage, estimand, seed, names=["variance"])
-    response = estimand.response_fit(stage, of_noise, nuisance, seed)
+    response = estimand.response_fit(stage, of_noise[0], nuisance, seed)
     return refine_noise(estimand, response, refined, refit)
 
 
 def _with_sharper_weights(
     stage: SecondStage,
-    of_noise: SecondStage,
+    by_fold: Sequence[Projector],
     estimand: Estimand,
     task: tuple[Nuisance, int],
     refined: Refined,
 ) -> Refined:
     """Correct weights that are taken as fitted, and project the first means again under them."""
     (first, seed), ((v,), u) = task, estimand.residuals(stage.sample, refined.nuisance)
-    if (factor := variance_factor(of_noise, v, u, first["variance"], seed)) is None:
+    if (factor := variance_factor(stage, by_fold, v, u, first["variance"], seed)) is None:
         return refined
     variance = stage.scaled(first, "variance", factor)
     return estimand.refine(stage, first.replacing({"variance": variance}), seed)

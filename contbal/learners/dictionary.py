@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from contbal._parallel import one_blas_thread, run_here
-from contbal._typing import Floats
+from contbal._typing import Floats, Ints
 from contbal.effects import Effects
 from contbal.learners.basis import Learned, Regimes
 from contbal.learners.borders import Term
@@ -58,21 +58,23 @@ def make_dictionary(
     seed: int,
     *,
     detrend: bool = True,
+    training: Ints | None = None,
     n_jobs: int | None = 1,
 ) -> Dictionary:
     """Find the controls that matter, and learn metrics and regimes on them.
 
     `doses` is (m, n): the dose, or each arm's indicator. Adding a multiple of it to the outcome
     changes nothing here. With `detrend` the linear part is set aside, since it would swamp the
-    metric.
+    metric. Only the `training` rows are learned from, which by default are all.
     """
     rng = np.random.default_rng([seed, 1])
+    pool = np.arange(controls.n) if training is None else training
 
     def subsample(count: int) -> Subsample:
-        rows = rng.choice(controls.n, min(count, controls.n), replace=False)
+        rows = rng.choice(pool, min(count, len(pool)), replace=False)
         within: Callable[[Floats], Floats] = np.asarray
         if effects:
-            rows = rng.permutation(effects.subsample(np.arange(controls.n), len(rows), rng))
+            rows = rng.permutation(effects.subsample(pool, len(rows), rng))
             within = effects.among(rows).absorber(None)
         return Subsample(rows, within(doses[:, rows]), within(outcome[rows]), within, detrend)
 

@@ -103,7 +103,7 @@ def select_basis(
     # All the rows will support finer functions than those that the search sees.
     margin, spare = (1, 0) if to_predict else (_MARGIN, 10)
     margin *= (n / len(rows)) ** (1 / 3)
-    if (room := most_functions(effects)) < 8:
+    if (room := min(most_functions(effects), len(rows) // _FEWEST_ROWS_PER_FUNCTION)) < 8:
         return {}
     widest = int(min(2 * np.sqrt(len(rows)), _MOST_ROOM_TO_A_FAMILY * room))
     wanted: Basis = {}

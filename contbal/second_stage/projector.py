@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from contbal._typing import Floats, Ints
+from contbal._typing import Bools, Floats, Ints
 from contbal.formula.sample import Sample
 from contbal.learners.basis import Basis, Constant
 from contbal.learners.dictionary import Dictionary
@@ -16,6 +16,8 @@ from contbal.learners.surfaces import Axis
 from contbal.nuisance.fold_fit import Plan
 from contbal.nuisance.values import Nuisance
 
+# No basis is learned from fewer rows.
+FEWEST_ROWS = 60
 # With fewer rows to a control, the trend can't be told from the rest of a fit.
 _ROWS_PER_TREND = 4
 
@@ -40,6 +42,8 @@ class Projector:
     dictionary: Dictionary
     n_jobs: int | None = 1
     plan: Plan | None = None
+    # The rows that a basis may be chosen on, if not all.
+    training: Bools | None = None
 
     def select(
         self,
@@ -69,7 +73,8 @@ class Projector:
 
     def rows(self, seed: int) -> Ints:
         """Return the rows that a split's basis is chosen on."""
-        return search_rows(self.sample.effects, np.random.default_rng([seed, 2]))
+        rows = search_rows(self.sample.effects, np.random.default_rng([seed, 2]))
+        return rows if self.training is None else rows[self.training[rows]]
 
     def nonlinear_part(self, fitted: Floats, seed: int) -> Floats:
         """Return the part of a fit that may be undone. Undoing its linear trend would add bias."""

@@ -54,7 +54,8 @@ class Noisy:
     """The first control is a fair coin, and any others are uniform on (−2, 2).
 
     `curve` is a function of the dose that is added to the outcome. `confounder` is one of the
-    controls that is added to both means.
+    controls that is added to both means. `growth` is a function of the dose's noise that multiplies
+    the outcome's.
     """
 
     slope: Callable
@@ -63,6 +64,8 @@ class Noisy:
     controls: int = 5
     curve: Callable = np.zeros_like
     confounder: Callable = lambda x: 0
+    dose_noise: Callable = normal
+    growth: Callable = np.ones_like
 
     def _controls(self, n, rng):
         return np.vstack([rng.uniform(size=n) < 0.5, rng.uniform(-2, 2, (self.controls - 1, n))])
@@ -76,8 +79,8 @@ class Noisy:
     def draw(self, n, rng):
         x = self._controls(n, rng)
         e, g = self.means(x)
-        d = e + rng.normal(size=n)
-        y = self.slope(x) * d + self.curve(d) + g + self.sd(x) * self.noise(x, rng)
+        d = e + (v := self.dose_noise(x, rng))
+        y = self.slope(x) * d + self.curve(d) + g + self.sd(x) * self.growth(v) * self.noise(x, rng)
         return pd.DataFrame({"y": y, "d": d, **{f"x{j}": column for j, column in enumerate(x)}})
 
     def with_true_weights(self, data):
@@ -213,6 +216,10 @@ DESIGNS = {
         one, lambda x: np.exp(0.6 * np.tanh(x[1]) * x[3] * x[4]), exponential
     ),
 }
+# A large residual now goes with a large score, so weights that saw their own row would be biased.
+DESIGNS["constant, skewed dose"] = replace(
+    DESIGNS["constant, wide valley"], dose_noise=exponential, growth=lambda v: np.sqrt(v + 1.2)
+)
 SET_ASIDE = {
     "wave": Noisy(lambda x: np.cos(1.5 * x[4]), lambda x: 0.6 + 0.45 * np.cos(1.5 * x[4] + 0.5)),
     "ramp": Noisy(

@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 
 import contbal as cb
+from contbal import refining
+from contbal.second_stage import adaptive
 from tests.benchmarks import noises
 from tests.benchmarks.studies import ONE_SPLIT
 
@@ -35,6 +37,28 @@ def test_equal_noise_keeps_equal_weights(name):
     draws = [drawn(name, seed) for seed in range(3)]
     losses = [loss(cb.wade("y ~ d | .", of).fit("adaptive", **ONE_SPLIT), sd) for of, sd in draws]
     assert np.mean(losses) < 1.03
+
+
+def test_a_rows_own_residual_does_not_lower_its_weight(monkeypatch):
+    """Give one fold other outcomes: only the other folds' weights may change."""
+    seen = []
+    monkeypatch.setattr(refining, "variance_factor", lambda *arguments: seen.append(arguments))
+    monkeypatch.setattr(adaptive, "_MOST_STEPS", 1)
+    cb.wade("y ~ d | .", drawn("constant, ring")[0]).fit("adaptive", **ONE_SPLIT)
+    ((stage, by_fold, v, u, variance, seed),) = seen
+    folds = np.argmin([of.training for of in by_fold], axis=0)
+
+    def factor(residuals):
+        # With no dose in the fold, its outcomes can't move the slope.
+        dose = np.where(folds == 0, 0, v)
+        stages = adaptive.stages_by_fold(stage, dose, residuals, folds, seed)
+        factors = adaptive.variance_factor(stage, stages, dose, residuals, variance, seed)
+        return factors / factors[folds == 0].mean()
+
+    r = u - v
+    one, two = factor(r), factor(np.where(folds == 0, r * (1 + np.sin(np.arange(2000)) / 2), r))
+    assert one[folds == 0] == pytest.approx(two[folds == 0], rel=1e-6)
+    assert np.abs(one - two)[folds != 0].max() > 0.05
 
 
 def test_clusters_sampling_weights_and_two_arms_are_served():
