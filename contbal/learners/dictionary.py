@@ -20,6 +20,7 @@ from contbal.learners.directions import (
     learn_in_turn,
 )
 from contbal.learners.features import Features
+from contbal.learners.importance import interacting
 from contbal.learners.inputs import Subsample, on_both_scales
 from contbal.learners.kernels import Kernel
 from contbal.learners.polynomials import Polynomial
@@ -29,6 +30,8 @@ from contbal.learners.variables import Input, look_up
 
 # Every pair of so many controls is tested. The time grows with the square of this.
 _MOST_TESTED = 200
+# Every three and four of so many are tested, and as many of those groups may be taken.
+_MOST_INTERACTING = 12
 # The rows that controls are tested and directions sharpened on.
 _MOST_ROWS, _MOST_CELLS = 20_000, 4_000_000
 # The rows on the wrong side of a border must dwindle as fast as the standard error.
@@ -122,7 +125,24 @@ def _learn_kernels(of: Candidates, squares: list[int], seed: int) -> Dictionary:
     if not squares and len((first := found[0]).inputs) > 2:
         rows = of.targets.rows[:ROWS_TO_LEARN]
         learned.append(Polynomial.in_metric(first.inputs, first.mapping, rows, first.fitted))
+    if not squares:
+        learned += _interactions(of)
     return Dictionary([axis for one in found for axis in one.axes], learned)
+
+
+def _interactions(of: Candidates) -> list[Learned]:
+    """Return polynomials and cosines in the inputs that act in threes or fours.
+
+    Two such groups already span more dimensions than a kernel can follow.
+    """
+    inputs, few = [of.inputs[j] for j in of.ranked[:_MOST_INTERACTING]], slice(ROWS_TO_LEARN)
+    axes = [one.axis for one in inputs]
+    groups = interacting(axes, of.targets.rows[few], of.targets.values[:, few])[:_MOST_INTERACTING]
+    if not groups:
+        return []
+    cosines = replace(Additive.of(axes, groups), fewest=1)
+    used = [inputs[j] for j in sorted({j for group in groups for j in group})]
+    return [Polynomial.in_inputs(used, cosines.orders), cosines]
 
 
 def _additive(axes: list[Axis], pairs: Floats) -> list[Additive]:

@@ -5,7 +5,7 @@ a control that acts only through an interaction has no correlation with any targ
 """
 
 from collections.abc import Sequence
-from itertools import combinations_with_replacement
+from itertools import combinations, combinations_with_replacement
 
 import numpy as np
 from scipy.special import chdtrc, chdtri
@@ -16,6 +16,8 @@ from contbal.learners.surfaces import Axis
 
 # So many cosines of each axis are tested. Some useless one passes with about this chance.
 _COSINES, _LEVEL = 3, 0.2
+# A group of three or four brings many functions with it, so a useless one passes less often.
+_GROUP_LEVEL = 0.02
 
 
 def importance(axes: Sequence[Axis], rows: Ints, targets: Floats) -> tuple[Floats, Floats]:
@@ -45,6 +47,27 @@ def importance(axes: Sequence[Axis], rows: Ints, targets: Floats) -> tuple[Float
     products = np.array([a * b for a, b in combinations_with_replacement(targets, 2)])
     hidden = _excess(curves(standardized(products)), len(products), 1 / len(cosines))
     return pairs, pairs.sum(axis=1) + hidden.reshape(p, -1).sum(axis=1)
+
+
+def interacting(axes: Sequence[Axis], rows: Ints, targets: Floats) -> list[tuple[int, ...]]:
+    """Return the groups of three or four axes whose product the targets follow, strongest first.
+
+    Each such product is that of two halves, so one product of matrices tests them all.
+    """
+    p, targets = len(axes), targets.astype(np.float32)
+    if not (groups := [*combinations(range(p), 3), *combinations(range(p), 4)]):
+        return []
+    x = standardized(np.array([axis.cosines(2)[1, axis.bins[rows]] for axis in axes]))
+    halves = [*combinations(range(p), 1), *combinations(range(p), 2)]
+    place = {half: k for k, half in enumerate(halves)}
+    first, last = np.array([(place[of[:-2]], place[of[-2:]]) for of in groups]).T
+    values = np.array([x[[*half]].prod(axis=0) for half in halves])
+    # No row counts as quieter than the mean, so that no rare cell looks precise.
+    noise = values**2 * np.sqrt(np.maximum(np.mean(targets**2, axis=0), 1))
+    scores = sum(((values * target) @ values.T) ** 2 for target in targets)
+    chi_squared = (scores / np.maximum(noise @ noise.T, len(rows)))[first, last]
+    passed = np.sum(chi_squared > chdtri(len(targets), _GROUP_LEVEL / len(groups)))
+    return [groups[k] for k in np.argsort(-chi_squared, kind="stable")[:passed]]
 
 
 def _excess(chi_squared: Floats, degrees: int, share: float) -> Floats:

@@ -8,6 +8,7 @@ import numpy as np
 
 from contbal._typing import Floats, Ints
 from contbal.learners.metric import whitening
+from contbal.learners.surfaces import products
 from contbal.learners.variables import Input, look_up
 
 # No basis has room for more than the squares and products of so many directions.
@@ -53,6 +54,12 @@ class Polynomial:
         fewest = max(comb(len(shares) + 2, 2), comb(int(np.sum(shares > _FAINT)) + 3, 3))
         return cls(inputs, (turn @ whitener).astype(np.float32), _cheapest(prices), fitted, fewest)
 
+    @classmethod
+    def in_inputs(cls, inputs: Sequence[Input], degrees: Ints) -> "Polynomial":
+        """Take the inputs as they are, and those of the given terms that are of low degree."""
+        low = degrees[degrees.sum(axis=1) <= _MOST_DEGREE]
+        return cls(inputs, np.eye(len(inputs), dtype=np.float32), low, 0.0, 1)
+
     @property
     def size(self) -> int:
         """How many distinct functions there are."""
@@ -64,10 +71,7 @@ class Polynomial:
         hermite = [np.ones_like(z), z]
         for k in range(1, _MOST_DEGREE):
             hermite.append((z * hermite[k] - k**0.5 * hermite[k - 1]) / (k + 1) ** 0.5)
-        values = np.ones((min(count, self.size), len(rows)), np.float32)
-        for term, direction in zip(*np.nonzero(self.degrees[:count]), strict=True):
-            values[term] *= hermite[self.degrees[term, direction]][direction]
-        return values
+        return products(np.stack(hermite, axis=1), self.degrees[:count])
 
 
 def _cheapest(prices: Floats) -> Ints:

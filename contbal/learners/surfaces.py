@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import combinations
 
 import numpy as np
 
@@ -98,41 +99,58 @@ class Additive:
 
     Attributes
     ----------
-    orders : ndarray of shape (4, size)
-        Each function's first axis and its frequency, and its second axis and its frequency.
+    orders : ndarray of shape (size, p)
+        Each function's frequency along each axis.
     """
 
     axes: Sequence[Axis]
     orders: Ints
+    fewest: int
     fitted: float = 0.0
 
     @classmethod
-    def of(cls, axes: Sequence[Axis], pairs: Sequence[tuple[int, int]]) -> "Additive":
-        """Make a surface in each pair of axes, and a curve in each axis that any pair holds."""
-        used = sorted({j for pair in pairs for j in pair})
-        waves = [range(1, min(axes[j].levels, _FINEST_OF_MANY)) for j in used]
-        orders = [(i, a, i, 0) for i, of in enumerate(waves) for a in of]
-        for i, j in (map(used.index, pair) for pair in pairs if pair[0] != pair[1]):
-            orders += [(i, a, j, b) for a in waves[i] for b in waves[j]]
-        orders.sort(key=lambda of: of[1] ** 2 + of[3] ** 2)
-        return cls([axes[j] for j in used], np.array(orders).T)
+    def of(cls, axes: Sequence[Axis], groups: Sequence[tuple[int, ...]]) -> "Additive":
+        """Make a surface in each group of axes, and in each part of a group."""
+        used = sorted({j for group in groups for j in group})
+        parts = [(j,) for j in used] + [
+            part
+            for members in (sorted({*group}) for group in groups)
+            for count in range(2, len(members) + 1)
+            for part in combinations(members, count)
+        ]
+        blocks = []
+        for part in dict.fromkeys(parts):
+            # A surface in more than two axes is coarser, so that it has about as many functions.
+            finest = round(_FINEST_OF_MANY ** min(2 / len(part), 1))
+            waves = np.indices([min(axes[j].levels, finest) - 1 for j in part]) + 1
+            blocks.append(np.zeros((waves[0].size, len(used)), np.int16))
+            blocks[-1][:, [*map(used.index, part)]] = waves.reshape(len(part), waves[0].size).T
+        orders = np.vstack(blocks)
+        orders = orders[np.argsort(np.sum(orders**2, axis=1), kind="stable")]
+        # It takes a dozen functions to a curve to do better than the first stage.
+        return cls([axes[j] for j in used], orders, 12 * len(used))
 
     @property
     def size(self) -> int:
         """How many distinct functions there are."""
-        return self.orders.shape[1]
-
-    @property
-    def fewest(self) -> int:
-        """How many functions it takes to do better than the first stage: a dozen to a curve."""
-        return 12 * len(self.axes)
+        return len(self.orders)
 
     def values(self, count: int, rows: Ints) -> Floats:
         """Return the first `count` functions on some rows, as (count, rows)."""
-        i, a, j, b = self.orders[:, :count]
-        finest = max(a.max(), b.max()) + 1
-        cosines = np.array([axis.cosines(finest, axis.bins[rows]) for axis in self.axes])
-        return cosines[i, a] * cosines[j, b]
+        orders = self.orders[:count]
+        cosines = [
+            axis.cosines(finest + 1, axis.bins[rows])
+            for axis, finest in zip(self.axes, orders.max(axis=0), strict=True)
+        ]
+        return products(cosines, orders)
+
+
+def products(factors: Sequence[Floats] | Floats, orders: Ints) -> Floats:
+    """Multiply the variables' functions that each row of `orders` picks. Order 0 stands for one."""
+    values = np.ones((len(orders), factors[0].shape[1]), np.float32)
+    for term, variable in zip(*np.nonzero(orders), strict=True):
+        values[term] *= factors[variable][orders[term, variable]]
+    return values
 
 
 @lru_cache

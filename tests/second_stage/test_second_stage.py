@@ -25,6 +25,14 @@ def test_the_estimate_stays_near_the_oracles(name):
     assert (rows.se / rows.oracle_se).mean() < 1.2
 
 
+def test_several_interactions_of_two_dummies_and_a_number_are_removed():
+    rng, n = np.random.default_rng(0), 2000
+    x = np.vstack([rng.choice([-1, 1], (6, n)), rng.normal(size=(6, n))])
+    shared, (v, noise) = 0.45 * np.sum(x[:3] * x[3:6] * x[6:9], axis=0), rng.normal(size=(2, n))
+    fit = cb.WADE(1.2 * shared + noise, shared + v, x.T).fit(**ONE_SPLIT)
+    assert abs(fit.params.item() - v @ noise / (v @ v)) < fit.bse.item()
+
+
 def tangled(n=3000):
     """Two arms, three arms and a dose, all confounded by a product of three controls."""
     rng = np.random.default_rng(0)
