@@ -120,14 +120,15 @@ def _candidates(controls: Features, some: Subsample) -> list[Candidates]:
 
 
 def _learn_kernels(of: Candidates, squares: list[int], seed: int) -> Dictionary:
-    found = [learn_directions(of, squares, seed)] if squares else learn_in_turn(of, seed)
+    if squares:
+        only = learn_directions(of, squares, seed)
+        return Dictionary(only.axes, [only.kernel])
+    found = learn_in_turn(of, seed)
     learned: list[Learned] = [one.kernel for one in found]
-    if not squares and len((first := found[0]).inputs) > 2:
+    if len((first := found[0]).inputs) > 2:
         rows = of.targets.rows[:ROWS_TO_LEARN]
         learned.append(Polynomial.in_metric(first.inputs, first.mapping, rows, first.fitted))
-    if not squares:
-        learned += _interactions(of)
-    return Dictionary([axis for one in found for axis in one.axes], learned)
+    return Dictionary([axis for one in found for axis in one.axes], learned + _interactions(of))
 
 
 def _interactions(of: Candidates) -> list[Learned]:
