@@ -21,12 +21,12 @@ _FAINT = 0.01
 
 @dataclass(frozen=True, eq=False)
 class Polynomial:
-    """Products of Hermite polynomials along a metric's directions, from the lowest degree up.
+    """Products of Hermite polynomials along some directions, from the lowest degree up.
 
     Attributes
     ----------
     directions : ndarray of shape (d, p)
-        Uncorrelated mixes of the inputs, with variance one.
+        Mixes of the inputs with variance one: a metric's, or the inputs themselves.
     degrees : ndarray of shape (size, d)
         Each function's degree along each direction.
     """
