@@ -488,6 +488,50 @@ def diet(n, rng):
     return x, 0.8 * m + 0.3 * x[0], 0.3 * x[1] - m
 
 
+def gravity(n, rng):
+    """Trade between two places, by their sizes and the distance between them."""
+    x = np.vstack([rng.uniform(size=(4, n)), np.exp(0.5 * rng.normal(size=(5, n)))])
+    m = np.sqrt(x[4] * x[5]) / (0.3 + np.hypot(x[0] - x[2], x[1] - x[3]))
+    return x, 1.5 * m + 0.3 * x[6], 2 * m - 0.3 * x[7]
+
+
+def weakest_link(n, rng):
+    x = rng.beta(4, 2, (9, n))
+    m = 9 * x[:6].min(axis=0)
+    return x, m + x[6], 2 * x[7] - m
+
+
+def pension(n, rng):
+    """The mean of the best three of seven years' earnings, up to a cap."""
+    x = np.vstack([np.exp(0.5 * history(n, rng, 7, 0.5)), rng.normal(size=(4, n))])
+    m = np.minimum(np.sort(x[:7], axis=0)[-3:].mean(axis=0), 2.2)
+    return x, 3 * m + 0.3 * x[7], 3.5 * m + 0.5 * x[6]
+
+
+def concentration(n, rng):
+    """Herfindahl's index of six firms' sales."""
+    x = np.exp(0.8 * rng.normal(size=(9, n)))
+    m = np.log(np.sum(x[:6] ** 2, axis=0) / x[:6].sum(axis=0) ** 2)
+    return x, 3 * m + 0.2 * x[6], 0.2 * x[7] - 4 * m
+
+
+def segments(n, rng):
+    """Each customer belongs to the nearest of eight types, told by four traits."""
+    x, constants = rng.normal(size=(8, n)), fixed(29)
+    kind = np.linalg.norm(x[:4] - constants.normal(size=(8, 4, 1)), axis=1).argmin(axis=0)
+    m = 0.7 * constants.normal(size=8)[kind]
+    return x, m + 0.4 * x[4], m + 0.4 * x[0]
+
+
+def life_cycle(n, rng):
+    """A hump in age, whose peak and height differ by schooling, sex and region."""
+    age, school = rng.uniform(20, 65, n), rng.integers(8, 19, n)
+    x = np.vstack([age, school, rng.uniform(size=(3, n)) < 0.5, rng.normal(size=(3, n))])
+    peak = 25 + 1.5 * school - 6 * x[2] + 4 * x[3] * x[4]
+    m = (school / 5 + x[3]) * np.exp(-(((age - peak) / 12) ** 2))
+    return x, m + 0.3 * x[5], 1.3 * m + 0.3 * x[6]
+
+
 def unshared(n, rng):
     """Both means are hard to fit, but in different controls, so their errors leave no bias."""
     x = rng.normal(size=(6, n))
@@ -582,4 +626,10 @@ SET_ASIDE = (
     matching,
     yield_curve,
     diet,
+    gravity,
+    weakest_link,
+    pension,
+    concentration,
+    segments,
+    life_cycle,
 )
