@@ -27,6 +27,7 @@ def run_tasks(
     progress: bool | None,
     label: str,
     prefer: str | None = "threads",
+    light: bool = False,
 ) -> Iterator[Value]:
     """Yield `function(shared, item)` for each item, in order.
 
@@ -34,7 +35,8 @@ def run_tasks(
     `n_jobs=1` is this thread, whatever the backend; None is what `joblib.parallel_config` says, or
     else every core. With `progress=None` a bar appears in a terminal or a notebook, once the work
     has lasted two seconds. The first error, Ctrl-C or closing the generator stops the other tasks.
-    `prefer` is joblib's hint; None insists on threads.
+    `prefer` is joblib's hint; None insists on threads. `light` tasks spend their time in Python, so
+    threads would only hold each other up, and they get none unless `n_jobs` asks.
     """
     check_n_jobs(n_jobs)
     if not len(items):
@@ -45,7 +47,7 @@ def run_tasks(
     due = 0
     with (
         closing(Progress(len(items), label, progress)) as bar,
-        closing(_start(function, shared, items, n_jobs, prefer)) as finished,
+        closing(_start(function, shared, items, n_jobs, prefer, light)) as finished,
     ):
         for position, value in finished:
             bar.advance()
@@ -78,7 +80,12 @@ def check_n_jobs(n_jobs: object) -> None:
 
 
 def _start(
-    function: Callable, shared: Any, items: Sequence, n_jobs: int | None, prefer: str | None
+    function: Callable,
+    shared: Any,
+    items: Sequence,
+    n_jobs: int | None,
+    prefer: str | None,
+    light: bool,
 ) -> Finished:
     if n_jobs != 1 and not current.in_worker:
         backend, jobs = _configured(n_jobs, prefer)
@@ -87,9 +94,10 @@ def _start(
             if jobs != 1 and not inside_worker():
                 return on_cluster(backend, function, shared, items, jobs)
         elif (workers := min(backend.effective_n_jobs(jobs), len(items))) > 1:
-            if _is(backend, "threading"):
+            if not _is(backend, "threading"):
+                return on_backend(backend, function, shared, items, jobs)
+            if n_jobs is not None or not light:
                 return on_threads(function, shared, items, workers)
-            return on_backend(backend, function, shared, items, jobs)
     return _in_this_thread(function, shared, items)
 
 

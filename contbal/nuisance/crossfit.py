@@ -12,6 +12,9 @@ from contbal.nuisance.fold_fit import FoldFit, Plan, Predicted
 from contbal.nuisance.folds import Fold
 from contbal.nuisance.values import Nuisance
 
+# With fewer rows times controls, the default learner is faster on one thread than on several.
+_FEWEST_CELLS_FOR_THREADS = 45_000
+
 
 @dataclass(frozen=True, eq=False)
 class Split:
@@ -36,6 +39,7 @@ def crossfit(
     ]
     tasks = [fold for of_split in folds for fold in of_split]
     options: dict[str, Any] = {"n_jobs": n_jobs, "progress": progress, "label": "Fitting folds"}
+    options["light"] = plan.is_default and plan.sample.controls.size < _FEWEST_CELLS_FOR_THREADS
     fitted = iter(list(run_tasks(_fit_fold, (regressions, plan), tasks, **options)))
     return [
         regressions.completed(plan, _gather(split.labels, [next(fitted) for _ in of_split]))

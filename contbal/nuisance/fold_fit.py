@@ -59,6 +59,11 @@ class Plan:
         object.__setattr__(self, "controls", controls)
         object.__setattr__(self, "dose_and_controls", controls.after(self.sample.treatment))
 
+    @property
+    def is_default(self) -> bool:
+        """Whether every nuisance has the default learner."""
+        return all(method.name == AUTO.name for method in self.methods.values())
+
     def changed(self, **fields: Any) -> "Plan":
         """Return a plan for the same sample, which shares the work done on the controls."""
         plan = copy(self)
@@ -84,8 +89,7 @@ class FoldFit:
 
     def __init__(self, plan: Plan, fold: Fold) -> None:
         self.plan, self._seed = plan, fold.seed
-        default = all(method.name == AUTO.name for method in plan.methods.values())
-        self.rows = split_rows(plan.sample, fold, thin=default)
+        self.rows = split_rows(plan.sample, fold, thin=plan.is_default)
         sample, train = plan.sample, self.rows.train
         self.outcome, self.treatment = sample.outcome[train], sample.treatment[train]
         self.weights = None if sample.weights is None else sample.weights[train]
