@@ -1,7 +1,7 @@
 """Take any estimand, of a dose or of arms, through the nuisances, the score and inference."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field, fields, is_dataclass, replace
+from dataclasses import dataclass, field, fields, is_dataclass
 from functools import cached_property
 from typing import Any
 
@@ -20,7 +20,8 @@ from contbal.nuisance.descriptive import descriptive_split
 from contbal.nuisance.fold_fit import Plan
 from contbal.nuisance.values import Nuisance, nuisance_of
 from contbal.scores import Score
-from contbal.second_stage.stage import SecondStage
+from contbal.second_stage.projector import Projector
+from contbal.second_stage.remainder import Remainder
 
 SUPPLIED = "supplied"
 UNTESTABLE = (
@@ -143,6 +144,7 @@ class Predictions:
     confounding_left: Shift | None = None
     response_misfit: Shift | None = None
     first_stage: tuple[Nuisance, ...] = ()
+    remainder: Remainder | None = None
 
 
 def predict(
@@ -163,7 +165,7 @@ def predict(
     shared = crossfit(estimands[0].fold_fit, plan, splits, n_jobs=n_jobs, progress=progress)
     if projects:
         dictionary = refining.dictionary_of(sample, plan.controls, seeds[0], n_jobs)
-        stage = SecondStage(sample, dictionary, n_jobs, plan)
+        stage = Projector(sample, dictionary, n_jobs, plan)
     for estimand, is_default in zip(estimands, by_default, strict=True):
         first = tuple(select(split, estimand.columns(sample)) for split in shared)
         describing = [name for name in estimand.describing if name in plan.wanted]
@@ -172,22 +174,17 @@ def predict(
             left = misfit = None
             if check:
                 if stage is not None:
-                    left = refining.refine(replace(stage, plan=None), estimand, first[:1], seeds)[1]
+                    left = refining.shift_by_basis(stage, estimand, first[0], seeds[0])
                 misfit = refining.response_misfit(plan, estimand, first[0], splits[0], n_jobs)
             yield Predictions(first, described, None, left, misfit)
             continue
-        refined, moved = refining.refine(stage, estimand, first, seeds)
-        final, left = tuple(split.nuisance for split in refined), None
-        # The search itself has shown that no basis finds more. Where it found nothing at all, the
-        # means are too plain to hide finer errors.
-        if check and moved.functions:
-            left = refining.among_neighbours(stage, estimand, final[0])
+        final, moved, remainder = refining.correct(stage, estimand, first, seeds)
         if "variance" in final[0] and "outcome_mean" in plan.wanted:
             # Means that were fitted by precision serve the noisy rows poorly.
             for name in ("treatment_mean", "outcome_mean"):
                 gaps = [plain[name] - used[name] for plain, used in zip(shared, final, strict=True)]
                 described[f"{name}_correction"] = np.mean(gaps, axis=0)
-        yield Predictions(final, described, moved, left, first_stage=first)
+        yield Predictions(final, described, moved, first_stage=first, remainder=remainder)
 
 
 def solve(
@@ -207,6 +204,7 @@ def solve(
         is_debiased=estimand.is_debiased,
         variance_is_supplied="variance" in supplied,
         first_stage=predicted.first_stage,
+        remainder=predicted.remainder,
         confounding_left=predicted.confounding_left,
         response_misfit=predicted.response_misfit,
     )

@@ -51,6 +51,10 @@ class Estimate:
                 testable, 2 * self.distribution.sf(np.abs(self.params / self.se)), np.nan
             )
 
+    def widened(self, factor: float) -> "Estimate":
+        """Return the estimate with its standard errors times a factor."""
+        return Estimate(self.params, factor**2 * self.cov, self.df)
+
     def transform(self, matrix: Floats) -> "Estimate":
         """Return the estimate of `matrix @ params`."""
         return Estimate(matrix @ self.params, matrix @ self.cov @ matrix.T, self.df)

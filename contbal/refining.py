@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from math import hypot
 from typing import cast
 
 import numpy as np
-from scipy.special import ndtri
 
 from contbal import inference
 from contbal._parallel import one_blas_thread, run_here
@@ -14,22 +14,19 @@ from contbal._typing import Floats
 from contbal.estimands import Estimand
 from contbal.formula.sample import Sample
 from contbal.inference import Shift
+from contbal.learners.basis import Basis
 from contbal.learners.dictionary import Dictionary, make_dictionary
 from contbal.learners.features import Features
-from contbal.learners.kernels import Kernel
 from contbal.nuisance.binary import as_binary
 from contbal.nuisance.choice import AUTO
 from contbal.nuisance.crossfit import Split, crossfit, select
 from contbal.nuisance.fold_fit import Plan
 from contbal.nuisance.values import Nuisance
 from contbal.second_stage.adaptive import stages_by_fold, variance_factor
-from contbal.second_stage.neighbours import STEP, Neighbours
+from contbal.second_stage.dose import refine_dose
 from contbal.second_stage.noise import noise_dictionary, refine_noise
 from contbal.second_stage.projector import FEWEST_ROWS, Projector, Refined
-from contbal.second_stage.stage import SecondStage
-
-# Neighbours flag at most this share of the fits with no bias, however many metrics they are in.
-_FALSE_ALARMS = 0.02
+from contbal.second_stage.remainder import Remainder, finer_basis, shared_error
 
 
 def has_room(sample: Sample) -> bool:
@@ -45,24 +42,44 @@ def dictionary_of(sample: Sample, controls: Features, seed: int, n_jobs: int | N
     return make_dictionary(controls, doses, sample.outcome, sample.effects, seed, n_jobs=n_jobs)
 
 
-def refine(
-    stage: SecondStage, estimand: Estimand, nuisances: Sequence[Nuisance], seeds: Sequence[int]
-) -> tuple[list[Refined], Shift]:
-    """Return each split after the second stage, and how far that moved the estimate."""
-    tasks = list(zip(nuisances, seeds, strict=False))
+def correct(
+    stage: Projector, estimand: Estimand, first: Sequence[Nuisance], seeds: Sequence[int]
+) -> tuple[tuple[Nuisance, ...], Shift, Remainder | None]:
+    """Take each split through the second stage, and again on a finer basis if an error is left.
+
+    Return the final predictions, how far the estimate moved in all, and any such error.
+    """
+    sample, seed, tasks = stage.sample, seeds[0], list(zip(first, seeds, strict=True))
     of_noise: Sequence[Projector] = []
-    if stage.plan is not None and _fits_noise_to_residuals(stage.sample, estimand):
+    if _fits_noise_to_residuals(sample, estimand):
         of_noise = _noise_stages(stage, estimand, *tasks[0])
-    refined = list(run_here(_refine_split, (stage, of_noise, estimand), tasks, n_jobs=stage.n_jobs))
-    functions = int(np.median([split.functions for split in refined]))
-    after = [split.nuisance for split in refined]
-    return refined, _shift(stage.sample, estimand, nuisances, after, functions)
+
+    def refined_by(of: Projector) -> tuple[tuple[Nuisance, ...], tuple[Basis, ...]]:
+        splits = list(run_here(_refine_split, (of, of_noise, estimand), tasks, n_jobs=of.n_jobs))
+        return tuple(of.nuisance for of in splits), tuple(of.basis for of in splits)
+
+    (final, bases), remainder = refined_by(stage), None
+    z, finer = _finer(stage, estimand, final[0], bases[0], seed)
+    if finer:
+        coarse, (fine, bases) = final, refined_by(replace(stage, finer=finer))
+        remainder = Remainder(z, _move(sample, estimand, coarse, fine))
+        # A finer basis removes about half of such an error, so as much again may be left.
+        final = tuple(replace(of, widening=of.widening * hypot(1, remainder.move)) for of in fine)
+    functions = int(np.median([sum(basis.values()) for basis in bases]))
+    return final, _shift(sample, estimand, first, final, functions), remainder
 
 
-def project_once(stage: SecondStage, nuisance: Nuisance, seed: int, precision: Floats) -> Refined:
+def shift_by_basis(stage: Projector, estimand: Estimand, nuisance: Nuisance, seed: int) -> Shift:
+    """Return how far the basis that a search finds would move a split's estimate."""
+    with one_blas_thread():
+        after = estimand.refine(replace(stage, plan=None), nuisance, seed)
+    return _shift(stage.sample, estimand, [nuisance], [after.nuisance], sum(after.basis.values()))
+
+
+def project_once(stage: Projector, nuisance: Nuisance, seed: int, precision: Floats) -> Refined:
     """Take one pair of means through the second stage, under some weights."""
     with one_blas_thread():
-        return stage.of_dose(nuisance, seed, precision, None)
+        return refine_dose(stage, nuisance, seed, precision, None)
 
 
 def confounding_left(sample: Sample, estimand: Estimand, nuisance: Nuisance, seed: int) -> Shift:
@@ -72,17 +89,7 @@ def confounding_left(sample: Sample, estimand: Estimand, nuisance: Nuisance, see
     doses, outcome = estimand.residuals(sample, nuisance)
     controls = Features(sample.controls)
     dictionary = make_dictionary(controls, doses, outcome, sample.effects, seed + 1)
-    return refine(SecondStage(sample, dictionary, None), estimand, [nuisance], [seed + 1])[1]
-
-
-def among_neighbours(stage: SecondStage, estimand: Estimand, nuisance: Nuisance) -> Shift | None:
-    """Return how far errors that neighbours share move a split's estimate, if beyond chance."""
-    kernels = stage.dictionary.kernels
-    shared = stage.sample, estimand, nuisance
-    shift = max(run_here(_among_neighbours, shared, kernels, n_jobs=stage.n_jobs), key=_clarity)
-    if _clarity(shift) <= -ndtri(_FALSE_ALARMS / 2 / len(kernels)):
-        return None
-    return Shift(shift.change / STEP, shift.std_error / STEP, 1)
+    return shift_by_basis(Projector(sample, dictionary, None), estimand, nuisance, seed + 1)
 
 
 def response_misfit(
@@ -108,6 +115,20 @@ def response_misfit(
     return _shift(plan.sample, estimand, [nuisance], [swapped])
 
 
+def _finer(
+    stage: Projector, estimand: Estimand, nuisance: Nuisance, basis: Basis, seed: int
+) -> tuple[float, Basis]:
+    """Return the z-statistic of any error that a split's basis left, and the functions for it."""
+    sample, controls = stage.sample, cast(Plan, stage.plan).controls
+    with one_blas_thread():
+        paired, weights = estimand.paired_residuals(sample, nuisance)
+        if not (z := shared_error(stage, basis, paired, weights, seed)):
+            return z, {}
+        doses, outcome = estimand.residuals(sample, nuisance)
+        afresh = make_dictionary(controls, doses, outcome, sample.effects, seed + 1)
+        return z, finer_basis(stage, afresh.kernels[0], doses, weights, seed)
+
+
 def _fits_noise_to_residuals(sample: Sample, estimand: Estimand) -> bool:
     """Tell whether the variances get a second stage.
 
@@ -119,7 +140,7 @@ def _fits_noise_to_residuals(sample: Sample, estimand: Estimand) -> bool:
 
 
 def _noise_stages(
-    stage: SecondStage, estimand: Estimand, nuisance: Nuisance, seed: int
+    stage: Projector, estimand: Estimand, nuisance: Nuisance, seed: int
 ) -> Sequence[Projector]:
     """Return the variances' stage, or one for each fold if nothing debiases them."""
     if not estimand.is_debiased:
@@ -132,23 +153,12 @@ def _noise_stages(
     return [replace(stage, dictionary=learned)]
 
 
-def _among_neighbours(shared: tuple[Sample, Estimand, Nuisance], metric: Kernel) -> Shift:
-    sample, estimand, nuisance = shared
-    local = estimand.refine(Neighbours(sample, metric), nuisance, 0)
-    return _shift(sample, estimand, [nuisance], [local.nuisance])
-
-
-def _clarity(shift: Shift) -> float:
-    """Return the largest of a shift's z-statistics."""
-    return np.max(np.abs(shift.change) / np.where(shift.std_error > 0, shift.std_error, np.inf))
-
-
 def _refine_split(
-    shared: tuple[SecondStage, Sequence[Projector], Estimand], task: tuple[Nuisance, int]
+    shared: tuple[Projector, Sequence[Projector], Estimand], task: tuple[Nuisance, int]
 ) -> Refined:
     (stage, of_noise, estimand), (nuisance, seed) = shared, task
     refined = estimand.refine(stage, nuisance, seed)
-    if stage.plan is not None and estimand.refitted and refined.basis:
+    if estimand.refitted and refined.basis:
         # Where both means erred, the first stage saw a slope and a varied dose that are not there.
         # The product of those two errors is a bias.
         again = _refit(stage, estimand, seed, refined.nuisance, estimand.refitted)
@@ -163,7 +173,7 @@ def _refine_split(
 
 
 def _with_sharper_weights(
-    stage: SecondStage,
+    stage: Projector,
     by_fold: Sequence[Projector],
     estimand: Estimand,
     task: tuple[Nuisance, int],
@@ -178,7 +188,7 @@ def _with_sharper_weights(
 
 
 def _refit(
-    stage: SecondStage, estimand: Estimand, seed: int, nuisance: Nuisance, names: Sequence[str]
+    stage: Projector, estimand: Estimand, seed: int, nuisance: Nuisance, names: Sequence[str]
 ) -> Nuisance:
     """Cross-fit some of the nuisances again, taking the others' corrected predictions as given."""
     keys = dict(estimand.columns(stage.sample))
@@ -188,6 +198,17 @@ def _refit(
     splits = [Split(nuisance.folds, seed)]
     (fitted,) = crossfit(estimand.fold_fit, plan, splits, n_jobs=stage.n_jobs, progress=False)
     return nuisance.updated(select(fitted, wanted))
+
+
+def _move(
+    sample: Sample, estimand: Estimand, before: Sequence[Nuisance], after: Sequence[Nuisance]
+) -> float:
+    """Return the largest change in any estimate, in its new standard errors."""
+    old, new = (
+        estimand.combine(sample, [inference.solve(estimand.score(sample, s), sample) for s in of])
+        for of in (before, after)
+    )
+    return float(np.max(np.abs(new.params - old.params) / np.where(new.se > 0, new.se, np.inf)))
 
 
 def _shift(

@@ -26,13 +26,13 @@ def homoskedastic(sample: Sample, nuisance: Nuisance) -> Score:
     """Score the partially linear coefficient, E[Cov(D, Y | X)] / E[Var(D | X)]."""
     v = sample.treatment - nuisance["treatment_mean"]
     u = sample.outcome - nuisance["outcome_mean"]
-    return Score(a=v * u, b=v**2)
+    return Score(a=v * u, b=v**2, widening=nuisance.widening)
 
 
 def adaptive(sample: Sample, nuisance: Nuisance) -> Score:
     """Score E[ω·Cov(D, Y | X)] / E[ω·Var(D | X)], with the fitted ω(X) taken as given."""
     plain, w = homoskedastic(sample, nuisance), 1 / nuisance["variance"]
-    return Score(a=w * plain.a, b=w * plain.b)
+    return Score(a=w * plain.a, b=w * plain.b, widening=nuisance.widening)
 
 
 def precision_weighted(sample: Sample, nuisance: Nuisance) -> Score:
@@ -60,7 +60,7 @@ def within(sample: Sample, nuisance: Nuisance) -> Score:
     u = sample.outcome - nuisance["outcome_mean"]
     slope = nuisance["slope"]
     a = slope + v * (u - slope * v) / nuisance["treatment_variance"]
-    return Score(a=a, b=np.ones_like(a))
+    return Score(a=a, b=np.ones_like(a), widening=nuisance.widening)
 
 
 def debiased_precision(sample: Sample, nuisance: Nuisance) -> Floats:

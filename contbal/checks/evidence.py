@@ -11,6 +11,7 @@ from contbal.formula.sample import Sample
 from contbal.inference import Estimate, Shift
 from contbal.nuisance.values import Noise, Nuisance
 from contbal.scores import Score
+from contbal.second_stage.remainder import Remainder
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,8 @@ class Evidence:
         Each returns a split's own.
     first_stage : sequence of Nuisance
         The predictions before the second stage. Empty if there was none.
+    remainder : Remainder, optional
+        An error that the second stage's search left in both means.
     confounding_left, response_misfit : Shift, optional
         How far a richer basis, or the default learner's response, would move the estimate.
     """
@@ -53,6 +56,7 @@ class Evidence:
     is_debiased: bool
     variance_is_supplied: bool
     first_stage: Sequence[Nuisance]
+    remainder: Remainder | None
     confounding_left: Shift | None
     response_misfit: Shift | None
 

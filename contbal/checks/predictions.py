@@ -11,6 +11,9 @@ from contbal.inference import Estimate, Shift
 from contbal.nuisance.values import Arms, own_arm
 from contbal.weighted import rmse_and_r2
 
+# An error with this z-statistic is no chance, and a finer basis often leaves too much of it.
+_SURELY_SHARED = 3.0
+
 
 def of_dose(fit: Evidence) -> list[Finding]:
     """Check for a treatment that the controls determine, and for learners worse than a constant."""
@@ -52,19 +55,27 @@ def of_arms(fit: Evidence) -> list[Finding]:
 
 def confounding_left(fit: Evidence) -> list[Finding]:
     """Check that projecting out a richer basis does not move the estimate far."""
-    # Neighbours show only a part of what the second stage has left.
-    least, amount = (0.5, "at least") if fit.first_stage else (1.0, "about")
-    if not (size := _clear_shift(fit.estimate, fit.confounding_left, least=least, clearly=2.0)):
+    if not (size := _clear_shift(fit.estimate, fit.confounding_left, least=1.0, clearly=2.0)):
         return []
-    remedy = (
-        "Add the terms that you suspect to the controls."
-        if fit.first_stage
-        else 'Use learner="auto", which removes most such bias.'
-    )
     text = (
-        f"The learners have left confounding by the controls that biases the estimate by {amount} "
-        f"{size:.1f} standard errors, so the interval is unreliable. {remedy} See "
-        "confounding_check()."
+        "The learners have left confounding by the controls that biases the estimate by about "
+        f'{size:.1f} standard errors, so the interval is unreliable. Use learner="auto", which '
+        "removes most such bias. See confounding_check()."
+    )
+    return [Finding(text, ConfoundingWarning)]
+
+
+def remainder(fit: Evidence) -> list[Finding]:
+    """Say that the second stage needed its finer basis, and warn if that may not be enough."""
+    if fit.remainder is None:
+        return []
+    moved = f"A finer basis moved the estimate by {fit.remainder.move:.1f} standard errors"
+    if fit.remainder.z < _SURELY_SHARED:
+        text = f"The interval is widened for confounding that the learners may have left. {moved}."
+        return [Finding(text)]
+    text = (
+        "The learners have left confounding by the controls, so the interval is widened, but may "
+        f"still be too short. {moved}. Add the terms that you suspect to the controls."
     )
     return [Finding(text, ConfoundingWarning)]
 

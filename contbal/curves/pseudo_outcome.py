@@ -17,7 +17,7 @@ from contbal.nuisance.choice import Method
 from contbal.nuisance.crossfit import Split, crossfit
 from contbal.nuisance.curve import CURVE_NUISANCES, CurvePlan, CurveRegressions
 from contbal.nuisance.values import Nuisance
-from contbal.second_stage.stage import SecondStage
+from contbal.second_stage.projector import Projector
 
 # μ is predicted at up to this many doses, and at fewer on many rows. Between them it is a line,
 # whose error the weighted residual corrects like any other.
@@ -114,7 +114,7 @@ def predict(
         {"treatment_mean": first.mean, "outcome_mean": 0 * residuals}, splits[0].labels
     )
     after, basis = refining.project_once(
-        SecondStage(problem, dictionary, n_jobs),
+        Projector(problem, dictionary, n_jobs),
         before,
         splits[0].seed,
         counts + _WEIGHT_OF_OTHER_ROWS,

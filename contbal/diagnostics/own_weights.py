@@ -54,8 +54,8 @@ def evaluate(compared: Compared, alpha: Floats) -> Evaluation:
     imbalance = descriptive.on_controls(sample, alpha, split)
     # With α itself freed of the controls, the score is orthogonal whether or not it is balanced.
     net = alpha - imbalance
-    residuals = (base.estimand.residuals(sample, each) for each in base.nuisances)
-    scores = [Score(a=net * u, b=net * v) for (v,), u in residuals]
+    residuals = ((*base.estimand.residuals(sample, of), of.widening) for of in base.nuisances)
+    scores = [Score(a=net * u, b=net * v, widening=widening) for (v,), u, widening in residuals]
     adjusted = inference.combine([inference.solve(score, sample) for score in scores])
     strength = abs(np.median([inference.denominator_t(score, sample) for score in scores]))
     if strength < CLEARLY_POSITIVE:

@@ -57,8 +57,7 @@ def project(score: Score, sample: Sample, basis: Basis) -> Estimate:
     """Return one split's coefficients, by column of `basis` and then by contrast."""
     weights = sample.row_weights
     a = weights[:, None] * score.a.reshape(sample.n, -1)
-    plain = _solve(sample, basis, _scaled(basis, weights * score.b), a)
-    return Estimate(plain.params, score.widening**2 * plain.cov, plain.df)
+    return _solve(sample, basis, _scaled(basis, weights * score.b), a).widened(score.widening)
 
 
 def project_within(

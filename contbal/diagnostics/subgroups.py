@@ -188,9 +188,8 @@ def _projected(fit: CrossFit, basis: projection.Basis) -> Estimate:
             splits = []
             for split in fit.nuisances:
                 (v,), u = estimand.residuals(sample, split)
-                splits.append(
-                    projection.project_within(v, u, estimand.precision(split), sample, basis)
-                )
+                plain = projection.project_within(v, u, estimand.precision(split), sample, basis)
+                splits.append(plain.widened(split.widening))
         else:
             splits = [projection.project(score, sample, basis) for score in fit.scores]
     except np.linalg.LinAlgError:

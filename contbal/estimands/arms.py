@@ -13,13 +13,14 @@ from contbal.estimands.dose import ESTIMANDS, Dose, mean_precision, smoothed_wei
 from contbal.estimands.record import DiagnosticFit, Estimand, HeldOut
 from contbal.formula.sample import Sample
 from contbal.inference import Estimate
+from contbal.learners.selection import Residuals
 from contbal.nuisance.arms import ARM_NUISANCES, ArmRegressions
 from contbal.nuisance.values import Arms, Noise, Nuisance, arm_column, arm_columns, own_arm
 from contbal.representers import Moments
 from contbal.scores import Score
 from contbal.second_stage.arm_response import ArmResponse
-from contbal.second_stage.projector import Refined
-from contbal.second_stage.stage import Stage
+from contbal.second_stage.arms import arm_residuals, refine_arms
+from contbal.second_stage.projector import Projector, Refined
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -78,9 +79,13 @@ class ByArm(Estimand):
         inside = own == np.arange(len(sample.arms))[:, None]
         return inside - arms.propensities.T, sample.outcome - own_arm(arms.means, own)
 
-    def refine(self, stage: Stage, nuisance: Nuisance, seed: int) -> Refined:
+    def paired_residuals(self, sample: Sample, nuisance: Nuisance) -> tuple[Residuals, Floats]:
+        """Return the outcome's residual beside each arm's imbalance."""
+        return arm_residuals(sample, Arms.read(sample, nuisance))
+
+    def refine(self, stage: Projector, nuisance: Nuisance, seed: int) -> Refined:
         """Correct the propensities and the means."""
-        return stage.of_arms(nuisance, seed)
+        return refine_arms(stage, nuisance, seed)
 
     def held_out(self, sample: Sample, nuisance: Nuisance, *, by_precision: bool) -> HeldOut:
         """Judge an arm's mean and variance on its own rows."""
@@ -144,6 +149,7 @@ def _by_arm(words: dict[str, str], nuisances: Sequence[str], of_variance: Sequen
             *of_variance,
             stability.far_control,
             predictions.confounding_left,
+            predictions.remainder,
             predictions.response_misfit,
             variances.outcome_floor,
             stability.split_spread,

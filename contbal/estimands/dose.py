@@ -12,13 +12,14 @@ from contbal.checks import grouping, noise, predictions, stability, variances
 from contbal.checks.evidence import Check
 from contbal.estimands.record import DiagnosticFit, Estimand, HeldOut
 from contbal.formula.sample import Sample
+from contbal.learners.selection import Residuals
 from contbal.nuisance.regressions import Regressions
 from contbal.nuisance.values import NUISANCE_NAMES, Noise, Nuisance
 from contbal.representers import Moments
 from contbal.scores import Score
-from contbal.second_stage.projector import Refined
+from contbal.second_stage.dose import dose_residuals, refine_dose
+from contbal.second_stage.projector import Projector, Refined
 from contbal.second_stage.response import DoseResponse
-from contbal.second_stage.stage import Stage
 from contbal.weighted import coefficient_of
 
 Family = TypeVar("Family", bound="Dose")
@@ -84,10 +85,17 @@ class Dose(Estimand):
         v = sample.treatment - nuisance["treatment_mean"]
         return v[None], sample.outcome - nuisance["outcome_mean"]
 
-    def refine(self, stage: Stage, nuisance: Nuisance, seed: int) -> Refined:
+    def paired_residuals(self, sample: Sample, nuisance: Nuisance) -> tuple[Residuals, Floats]:
+        """Return v and u − λv, under ω."""
+        weights = sample.row_weights * self.precision(nuisance)
+        return dose_residuals(sample, nuisance, weights, self._slope(nuisance))[0], weights
+
+    def refine(self, stage: Projector, nuisance: Nuisance, seed: int) -> Refined:
         """Project the residuals under ω."""
-        slope = nuisance["slope"] if self.slope_by_stratum else None
-        return stage.of_dose(nuisance, seed, self.precision(nuisance), slope)
+        return refine_dose(stage, nuisance, seed, self.precision(nuisance), self._slope(nuisance))
+
+    def _slope(self, nuisance: Nuisance) -> Floats | None:
+        return nuisance["slope"] if self.slope_by_stratum else None
 
     def held_out(self, sample: Sample, nuisance: Nuisance, *, by_precision: bool) -> HeldOut:
         """Judge the slope by the share of the partially linear residual that it explains."""
@@ -168,6 +176,7 @@ def _checks(
         stability.extreme_doses,
         stability.far_control,
         predictions.confounding_left,
+        predictions.remainder,
         predictions.response_misfit,
         variances.outcome_floor,
         *last,

@@ -12,13 +12,13 @@ from contbal._typing import Floats
 from contbal.checks.evidence import Check
 from contbal.formula.sample import Sample
 from contbal.inference import Estimate
+from contbal.learners.selection import Residuals
 from contbal.nuisance.fold_fit import FoldFit
 from contbal.nuisance.values import Noise, Nuisance
 from contbal.representers import BiasScores, Moments
 from contbal.scores import Score
-from contbal.second_stage.projector import Refined
+from contbal.second_stage.projector import Projector, Refined
 from contbal.second_stage.response import Response
-from contbal.second_stage.stage import Stage
 
 # Returns, by name, a regression that only diagnostics need, and fits it on first use.
 DiagnosticFit = Callable[[str], Floats]
@@ -110,7 +110,11 @@ class Estimand(ABC):
         """Return the residuals of the dose or of each arm, as (m, n), and those of the outcome."""
 
     @abstractmethod
-    def refine(self, stage: Stage, nuisance: Nuisance, seed: int) -> Refined:
+    def paired_residuals(self, sample: Sample, nuisance: Nuisance) -> tuple[Residuals, Floats]:
+        """Return the residuals whose shared errors are this estimand's bias, and their weights."""
+
+    @abstractmethod
+    def refine(self, stage: Projector, nuisance: Nuisance, seed: int) -> Refined:
         """Take one split's predictions through the second stage."""
 
     @abstractmethod

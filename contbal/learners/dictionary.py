@@ -32,6 +32,7 @@ from contbal.learners.variables import Input, look_up
 _MOST_TESTED = 200
 # Every three and four of so many are tested, and as many of those groups may be taken.
 _MOST_INTERACTING = 12
+_FEWEST_LEADING = 15
 # The rows that controls are tested and directions sharpened on.
 _MOST_ROWS, _MOST_CELLS = 20_000, 4_000_000
 # The rows on the wrong side of a border must dwindle as fast as the standard error.
@@ -42,10 +43,14 @@ _OVERFIT_BY_TERM = 4.0
 
 @dataclass(frozen=True, eq=False)
 class Dictionary:
-    """The axes that surfaces are made on, and the families that were learned from the targets."""
+    """The axes that surfaces are made on, and the families that were learned from the targets.
+
+    `leading` are the inputs that are likeliest to matter, with no skew left in them.
+    """
 
     axes: Sequence[Axis]
     learned: Sequence[Learned]
+    leading: Sequence[Input] = ()
 
     @property
     def kernels(self) -> list[Kernel]:
@@ -101,6 +106,7 @@ def make_dictionary(
     return Dictionary(
         tuple(axis for part in (given, *kernels, *regimes) for axis in part.axes),
         tuple(family for part in (*kernels, *regimes, given) for family in part.learned),
+        [scales[0].inputs[j] for j in plain.ranked[: max(len(plain.chosen), _FEWEST_LEADING)]],
     )
 
 

@@ -4,12 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from contbal._parallel import cached_property
 from contbal._typing import Floats, Ints
 from contbal.learners.metric import matern
 
-# More neighbours, or more dimensions to seek them in, would be too far off to share an error.
-_NEIGHBOURS, _DIMENSIONS_FOR_NEIGHBOURS, _ROWS_FOR_NEIGHBOURS = 6, 6, 20_000
 # A field's correlation fades over the weighted points' spread divided by this. Where the weight
 # lies on one value, what is left of that spread is only the metric's error.
 _FIELD_WAVES, _LEAST_FIELD_SPREAD, _FIELD_CENTRES = 3, 0.3, 60
@@ -62,16 +59,6 @@ class Kernel:
     def values(self, count: int, rows: Ints) -> Floats:
         """Return the first `count` functions on some rows, as (count, rows)."""
         return matern(self.centres[:, :count], self.points.take(rows, axis=1))[0]
-
-    @cached_property
-    def neighbours(self) -> tuple[Ints, Ints]:
-        """Some rows, and for each the nearest among them, itself included."""
-        from scipy.spatial import KDTree
-
-        n = self.points.shape[1]
-        rows = np.sort(np.random.default_rng(0).permutation(n)[:_ROWS_FOR_NEIGHBOURS])
-        points = self.points[:_DIMENSIONS_FOR_NEIGHBOURS, rows].T
-        return rows, rows[KDTree(points).query(points, _NEIGHBOURS + 1, eps=1.0)[1]]
 
 
 @dataclass(frozen=True, eq=False)

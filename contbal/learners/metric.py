@@ -144,12 +144,17 @@ def _pruned(signal: Floats, precision: Floats) -> Floats:
     return signal
 
 
+def distances(centres: Floats, points: Floats) -> Floats:
+    """Return the distances between two (d, ·) sets of points, as (centres, points)."""
+    squares = (-2 * centres.T) @ points
+    squares += np.sum(points**2, axis=0)
+    squares += np.sum(centres**2, axis=0)[:, None]
+    return np.sqrt(np.abs(squares, out=squares), out=squares)
+
+
 def matern(centres: Floats, points: Floats) -> tuple[Floats, Floats]:
     """Return the Matérn-3/2 kernel (1 + s)·exp(−s), and exp(−s), as (centres, points)."""
-    distance = (-2 * centres.T) @ points
-    distance += np.sum(points**2, axis=0)
-    distance += np.sum(centres**2, axis=0)[:, None]
-    np.sqrt(np.abs(distance, out=distance), out=distance)
+    distance = distances(centres, points)
     decay = np.negative(distance)
     np.exp(decay, out=decay)
     distance += 1

@@ -33,7 +33,7 @@ class Nuisance:
     members : mapping of str to mapping
         For each nuisance that a stack fitted, its members' weights, averaged over folds.
     widening : float
-        A factor on the standard error, for the noise of any fits that saw every row.
+        A factor on the standard error, for errors of the second stage that no score shows.
     """
 
     predictions: Mapping[str, Floats]

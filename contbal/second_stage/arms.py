@@ -5,6 +5,8 @@ for two arms. So least squares can correct them. One projection for all arms the
 confounding that they share, at the cost of one degree of freedom for each function.
 """
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.linalg import helmert
 
@@ -29,9 +31,10 @@ def refine_arms(stage: Projector, nuisance: Nuisance, seed: int) -> Refined:
     sample, first = stage.sample, Arms.read(stage.sample, nuisance)
     residuals, weights = arm_residuals(sample, first)
     residuals = residuals._replace(fitted=stage.nonlinear_part(residuals.fitted, seed))
-    if not (basis := stage.select(residuals, weights, seed, [])):
+    found = stage.select(residuals, weights, seed, [])
+    if not (basis := found | stage.finer):
         return Refined(nuisance, basis)
-    balanced = Arms(_balanced(stage, basis, first, weights), first.means, first.variances)
+    balanced = replace(first, propensities=_balanced(stage, found or basis, first, weights))
     means = _projected_means(stage, basis, balanced, residuals.fitted, weights)
     new = {
         arm_column(name, arm): of

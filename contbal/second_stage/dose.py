@@ -33,7 +33,7 @@ def refine_dose(
     # Under fixed effects e holds a row's own dose, so it is no function of the controls.
     by_mean = [] if sample.effects else [replace(Axis.of_values(e), pairs=False)]
     basis = stage.select(residuals, weights, seed, by_mean)
-    basis = _own_terms(stage, residuals.first, base, weights, seed) | basis
+    basis = _own_terms(stage, residuals.first, base, weights, seed) | basis | stage.finer
     if not basis:
         return Refined(nuisance, basis)
     v, change, r, noise = _projected(stage, nuisance, basis, residuals, weights, base)

@@ -1,6 +1,6 @@
 """What every second stage needs: choose a basis for some residuals, and project it out."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -28,11 +28,6 @@ class Refined(NamedTuple):
     nuisance: Nuisance
     basis: Basis
 
-    @property
-    def functions(self) -> int:
-        """The size of the basis."""
-        return sum(self.basis.values())
-
 
 @dataclass(frozen=True, eq=False)
 class Projector:
@@ -44,6 +39,8 @@ class Projector:
     plan: Plan | None = None
     # The rows that a basis may be chosen on, if not all.
     training: Bools | None = None
+    # Functions that the means are projected off, whatever the search finds.
+    finer: Basis = field(default_factory=dict)
 
     def select(
         self,

@@ -40,6 +40,7 @@ def confounding_draw(name, n, learner, number):
     moved, left = fit._fit.second_stage, fit._fit.confounding_left
     row["moved"] = 0 if moved is None else moved.change[0]
     row["functions"] = (moved or left).functions
+    row["widened"] = fit._fit.nuisances[0].widening > 1
     return [row | {"warned": any(isinstance(w, cb.ConfoundingWarning) for w in said)}]
 
 
@@ -47,10 +48,13 @@ def measure(names, n, draws, learner="auto"):
     rows = studies.run(confounding_draw, [(name, n, learner) for name in names], draws)
     rows["bias"] = (rows.estimate - rows.oracle) / rows.se
     rows["first stage"] = rows.bias - rows.moved / rows.se
+    # A widened interval lowers the bias in its own standard errors, but not in these.
+    rows["in oracle's"] = (rows.estimate - rows.oracle) / rows.oracle_se
     rows["covers"] = (rows.estimate - 0.5).abs() < 1.96 * rows.se
     rows["se/oracle"] = rows.se / rows.oracle_se
     groups = rows.groupby("design", sort=False)
-    table = groups[["first stage", "bias", "se/oracle", "covers", "warned", "functions"]].mean()
+    shown = ["first stage", "bias", "in oracle's", "se/oracle", "covers", "widened", "warned"]
+    table = groups[[*shown, "functions"]].mean()
     table["error"] = groups.bias.sem()
     # The oracle's SD is known, so only the ratio to it needs the draws.
     sd = groups.estimate.std() / groups.oracle.std() / np.sqrt(n)
@@ -61,6 +65,7 @@ def measure(names, n, draws, learner="auto"):
 def report(title, table):
     studies.show(title, table)
     print(f"median |bias| {table.bias.abs().median():.2f}, worst {table.bias.abs().max():.2f}")
+    print(table[["covers", "widened", "warned"]].mean().round(3).to_dict())
 
 
 def small(draws):
@@ -79,9 +84,7 @@ def set_aside(draws):
 def few_rows(draws):
     for n in 200, 500:
         for title, names in ("Development", DEVELOPMENT), ("Set aside", SET_ASIDE):
-            table = measure(names, n, draws or 10)
-            report(f"{title}, n = {n}", table)
-            print(f"coverage {table.covers.mean():.2f}, warned {table.warned.mean():.2f}")
+            report(f"{title}, n = {n}", measure(names, n, draws or 10))
 
 
 def huge(draws):
@@ -167,6 +170,8 @@ def settings(draws):
         table = groups.bias.agg(median="median", worst="max", design=lambda of: of.idxmax()[1])
         table["se/oracle"] = groups["se/oracle"].median()
         studies.show(title, table.assign(warned=groups.warned.mean()))
+        sizes = pd.cut(rows.bias.abs(), [0, 1, 2, 4, np.inf])
+        studies.show("By a fit's own bias", rows.warned.groupby(sizes).agg(["sum", "size"]))
 
 
 def rough_draw(n, number):

@@ -100,12 +100,6 @@ def test_the_numbers_do_not_depend_on_the_number_of_jobs():
     assert (one.params.item(), one.bse.item()) == (two.params.item(), two.bse.item())
 
 
-def test_confounding_too_fine_for_any_basis_draws_a_warning():
-    row = confounding.confounding_draw("ranking", 12_000, "auto", 0)[0]
-    assert (row["estimate"] - row["oracle"]) / row["se"] > 3
-    assert row["warned"]
-
-
 def test_a_fine_wave_whose_height_varies_is_removed():
     row = confounding.confounding_draw("seasons", 20_000, "auto", 0)[0]
     assert abs(row["estimate"] - row["oracle"]) / row["se"] < 0.7
