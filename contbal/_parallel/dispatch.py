@@ -36,7 +36,7 @@ def run_tasks(
     else every core. With `progress=None` a bar appears in a terminal or a notebook, once the work
     has lasted two seconds. The first error, Ctrl-C or closing the generator stops the other tasks.
     `prefer` is joblib's hint; None insists on threads. `light` tasks spend their time in Python, so
-    threads would only hold each other up, and they get none unless `n_jobs` asks.
+    threads would only hold each other up, and they get none unless a number of jobs is set.
     """
     check_n_jobs(n_jobs)
     if not len(items):
@@ -96,7 +96,7 @@ def _start(
         elif (workers := min(backend.effective_n_jobs(jobs), len(items))) > 1:
             if not _is(backend, "threading"):
                 return on_backend(backend, function, shared, items, jobs)
-            if n_jobs is not None or not light:
+            if jobs > 0 or not light:
                 return on_threads(function, shared, items, workers)
     return _in_this_thread(function, shared, items)
 

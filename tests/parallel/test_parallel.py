@@ -86,6 +86,13 @@ def test_tasks_run_at_once_on_as_many_threads_as_asked_for():
     assert len(set(run(meet, range(cores), threading.Barrier(cores), n_jobs=None))) == cores
 
 
+def test_light_tasks_get_threads_only_when_a_number_of_jobs_is_set():
+    assert set(run(place, range(4), n_jobs=None, light=True)) == {place()}
+    assert place() not in set(run(place, range(4), n_jobs=2, light=True))
+    with joblib.parallel_config(n_jobs=2):
+        assert place() not in set(run(place, range(4), n_jobs=None, light=True))
+
+
 @pytest.mark.parametrize(
     ("config", "n_jobs"),
     [({"n_jobs": 1}, None), ({"backend": "sequential"}, 2), ({"backend": "loky", "n_jobs": 2}, 1)],
