@@ -15,6 +15,8 @@ _MOST_DIRECT_LEVELS = 2000
 _TOLERANCE, _MOST_ITERATIONS = 1e-10, 5000
 # A variable that keeps less than this share of its spread is only rounding error.
 _ABSORBED = 1e-7
+# A score test takes demeaning to leave at least this share of a variance, lest it divide by zero.
+LEAST_SHARE_KEPT = 0.02
 _CELLS_AT_ONCE = 2_000_000
 # A subsample takes this many rows of a unit together, so that they still vary within it.
 _ROWS_TOGETHER = 10

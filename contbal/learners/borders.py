@@ -9,6 +9,7 @@ from contbal._typing import Bools, Floats
 
 # Cuts and directions lie on a grid, with this many steps to a standard deviation.
 _STEPS = 256
+# Each call tilts a border at most so often. Later rounds tilt it again.
 _MOST_TILTS = 2
 # The sizes of tilt that are tried in a search, and in the last polish on more rows.
 COARSE_TILTS, FINE_TILTS = (0.05, 0.15, 0.4), (0.004, 0.015, 0.05)

@@ -8,6 +8,7 @@ from contbal._typing import Floats, Ints
 
 # Products, log links and distances amplify outliers, so their inputs stop at this many SDs.
 CLIP_LIMIT = 4.0
+# What a bin hides of a curve then shrinks faster than the standard error.
 _BINS_PER_ROOT_ROW, _MOST_BINS = 10, 2048
 
 

@@ -11,6 +11,7 @@ from contbal.learners.features import Features
 from contbal.learners.task import Task
 from contbal.learners.terms import Curve, Term, unsloped, width
 
+# These bound a fit's time and its memory.
 _MOST_ADDED_COLUMNS = 300
 _MOST_ADDED_CELLS = 40_000_000
 

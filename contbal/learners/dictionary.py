@@ -32,6 +32,7 @@ from contbal.learners.variables import Input, look_up
 _MOST_TESTED = 200
 # Every three and four of so many are tested, and as many of those groups may be taken.
 _MOST_INTERACTING = 12
+# A shape in many controls shows too little in each, so at least so many count as leading.
 _FEWEST_LEADING = 15
 # The rows that controls are tested and directions sharpened on.
 _MOST_ROWS, _MOST_CELLS = 20_000, 4_000_000

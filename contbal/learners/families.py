@@ -30,6 +30,7 @@ class Mean:
 class Probability(Mean):
     """Log loss with a logit link, for a target of zeros and ones."""
 
+    # Log odds stop here, or a chance of zero would have infinite weight.
     _LIMIT = 9.0
 
     def link(self, mean: Floats) -> Floats:
@@ -56,6 +57,7 @@ class Variance(Mean):
     It measures relative error, which is what matters in a variance that will be inverted.
     """
 
+    # Logarithms stop here, far beyond any real ratio of variances.
     _LIMIT = 20.0
 
     def link(self, mean: Floats) -> Floats:

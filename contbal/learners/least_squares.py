@@ -4,6 +4,7 @@ import numpy as np
 
 from contbal._typing import Floats
 
+# A direction with less than this share of the largest one's spread is rounding.
 _COLLINEAR = 1e-10
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from contbal._parallel import stop_if_abandoned
 from contbal._typing import Floats
 
+# How often the kernel is fitted, and on how many centres. Only its gradients are used.
 _ROUNDS = 4
 _CENTRES = 160
 # The kernel regression's penalty, for targets and distances whose spread is one.

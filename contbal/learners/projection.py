@@ -18,6 +18,8 @@ from contbal.learners.basis import ROWS_AT_ONCE, Basis, evaluate, penalties
 _JITTER = 1e-10
 # Terms of the series for (1 − H)^(−1/2). Ending it bounds the factor of a row with H near 1.
 _SERIES_TERMS = 8
+# Random directions that find leverages: for the result, and for drawing rows. With fewer rows to a
+# function than the last, leverages are large, and are computed exactly.
 _SKETCH, _ROUGH_SKETCH, _ROWS_PER_FUNCTION_TO_SKETCH = 32, 8, 30
 # A thinned Gram matrix has this many times n^¼ rows for each function. The fit then misses about
 # √n/2 of the χ² that least squares explains, all of it noise. Thinning must spare most rows.

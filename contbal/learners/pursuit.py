@@ -9,7 +9,9 @@ import numpy as np
 from contbal._typing import Floats
 from contbal.learners.metric import whitening
 
+# The most turns, and the pieces of a curve for each n^⅓, which balances its noise and its bias.
 _MOST_ROUNDS, _PIECES_PER_CUBE_ROOT = 7, 1.5
+# A blurred jump makes a step too short, so a longer one is tried too.
 _STEP_LENGTHS = (1.0, 3.0)
 
 

@@ -25,7 +25,10 @@ from contbal.learners.borders import (
     sums_above,
 )
 
+# These bound the search's time.
 _MOST_ROUNDS, _REGIONS_PER_ROUND, _MOST_BORDERS, _MOST_TERMS = 8, 6, 4, 30
+# The rows on each side of a cut; the passes of the last polish; and how many tilts from a border
+# a row can lie and still cross it.
 _FEWEST_ROWS, _POLISHES, _REACH = 15, 2, 5
 # Regions are screened at these quantiles of each input, and only the best cut is then sharpened.
 _QUANTILES = np.arange(1, 8) / 8

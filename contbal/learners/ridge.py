@@ -7,6 +7,7 @@ from contbal._typing import Floats, Ints
 from contbal.learners.terms import threshold
 
 _INTERCEPT, _POOL = 0, 1
+# A prior variance that is as good as no penalty.
 _FLAT = 1e6
 
 

@@ -18,9 +18,11 @@ from contbal.learners.trees import grow_trees
 
 # The squared t statistic that a box needs, once the terms already held have had their say.
 _BAR = 12.0
+# The largest box, the most that one search adds, and the rows that each side needs.
 _MOST_EDGES = 4
 _MOST_PER_STEP = 8
 _FEWEST_ROWS = 10
+# In a large sample so many rows pick the few boxes that are judged on all.
 _ROWS_FOR_SHORTLIST, _SHORTLIST = 4000, 16
 
 

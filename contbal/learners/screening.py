@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from contbal._typing import Floats, Ints
-from contbal.effects import Absorber
+from contbal.effects import LEAST_SHARE_KEPT, Absorber
 from contbal.learners.basis import Basis
 from contbal.learners.surfaces import Axis, Modulated, Surface, frequencies
 
@@ -13,11 +13,13 @@ from contbal.learners.surfaces import Axis, Modulated, Surface, frequencies
 _CLEARANCE = 0.7
 # Two axes that correlate more than this are one direction, and make no surface.
 _MOST_CORRELATION = 0.9
+# Pairs are screened on so many cosines of each axis.
 _COSINES_IN_PAIRS = 6
 # A curve with more cosines than this, its margin included, is finer than any pair.
 _FINE = 25
+# A trial costs far more than a screening, so each round gets only so many new surfaces.
 _OFFERED_AT_ONCE = 2
-_LEAST_SHARE_KEPT = 0.02
+# A variance needs far fewer rows than a score does.
 _ROWS_FOR_VARIANCES = 1000
 
 # A z-statistic, a surface's kind and axes, and how many of its functions gave the z.
@@ -64,7 +66,7 @@ class Screen:
         self._variance = np.maximum(squares @ squares.T / squares.shape[1], 1) * len(rows)
         if absorb is not None:
             # Demeaning leaves less of a persistent axis, and of a product if both factors persist.
-            kept = np.maximum(absorb.shares_kept(coarse.reshape(-1, len(rows))), _LEAST_SHARE_KEPT)
+            kept = np.maximum(absorb.shares_kept(coarse.reshape(-1, len(rows))), LEAST_SHARE_KEPT)
             lost = 1 - kept[: len(self._coarse)]
             self._variance *= 1 - np.outer(lost, lost)
             for table, of in zip(self._tables, kept.reshape(len(axes), -1), strict=True):

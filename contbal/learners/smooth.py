@@ -21,13 +21,16 @@ from contbal.learners.terms import (
     unsloped,
 )
 
+# Each loop ends sooner once it finds nothing, so these only bound the time.
 _MOST_SEARCHES = 6
 _MOST_BOX_SEARCHES = 2
 _MOST_SCORING_STEPS = 12
+# Fewer rows could not tell a jump from a curve.
 _FEWEST_ROWS_FOR_BOXES = 100
 # One noisy row on the quiet side of a jump in the variance can outweigh all the others. So the
 # noisy side is widened, at this cost in deviance for each unit of the jump.
 _VARIANCE_SLACK = 6.0
+# This bounds the memory of predicting.
 _TEST_ROWS_AT_ONCE = 8192
 
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from contbal._typing import Floats, Ints
+from contbal.effects import LEAST_SHARE_KEPT
 from contbal.learners.columns import CLIP_LIMIT
 from contbal.learners.features import FoldFeatures
 from contbal.learners.rules import Box
@@ -16,8 +17,10 @@ _LEADERS = 24
 _MOST_PRODUCTS_PER_STEP = 12
 # E max(Z², 1) for a standard normal Z.
 _MEAN_OF_RAISED_SQUARES = 1.48
+# A term that isn't needed only adds noise to a fit that is undersmoothed on purpose. In the others
+# it can do real harm, since the debiased precision cubes their errors. Their bar is so much higher.
 _CAUTION = 4.0
-_LEAST_SHARE_KEPT = 0.02
+# A variance needs far fewer rows than a score does.
 _ROWS_FOR_VARIANCES = 10_000
 
 # Terms, each with the squared t statistic that it had to pass.
@@ -143,9 +146,7 @@ def search(
     if (absorb := task.absorb) is not None:
         # Demeaning leaves less of a persistent control. The test by cluster then sees exactly what.
         kept = features.once("kept", lambda: absorb.shares_kept(features.z[:, : features.n_train]))
-        noise *= max(kept.sum() / max(np.count_nonzero(kept), 1), _LEAST_SHARE_KEPT)
-    # A term that isn't needed only adds noise to a fit that is undersmoothed on purpose. In the
-    # others it can do real harm, since the debiased precision cubes their errors.
+        noise *= max(kept.sum() / max(np.count_nonzero(kept), 1), LEAST_SHARE_KEPT)
     caution = 0.0 if task.undersmooth else _CAUTION
     found = [
         *(_linear_terms(features, scores, noise, caution, weights) if linear else []),
@@ -218,7 +219,6 @@ def _products(
     partners = np.concatenate([leaders, p + curved])
     left = tame if len(partners) == len(tame) else tame[partners]
     score = left @ (tame[:p] * scores.astype(np.float32)).T
-    # A variance needs far fewer rows than a score does.
     step = max(1, features.n_train // _ROWS_FOR_VARIANCES)
     variance = left[:, ::step] ** 2 @ (tame[:p, ::step] ** 2 * noise[::step].astype(np.float32)).T
     t_squared = _t_squared(score, variance * noise.sum() / (noise[::step].sum() + 1e-100))

@@ -15,6 +15,7 @@ QUIET_AND_REPEATABLE = {
     "force_col_wise": True,
     "verbosity": -1,
 }
+# Three trees of eight leaves propose a few dozen boxes, of which least squares keeps some.
 _TREES, _LEAVES, _FEWEST_IN_LEAF = 3, 8, 10
 # Coarse bins are faster, and each threshold is sharpened afterwards.
 _BINNING = {

@@ -10,6 +10,7 @@ from contbal.learners.features import Rows
 
 # A treatment with at most this many values is spread evenly over the folds.
 _FEW_VALUES = 10
+# A fold's training rows are split again, to give each an out-of-sample prediction.
 _INNER_FOLDS = 3
 # The default learner trains on at most this many times √n rows, or so many for each control.
 _ROWS_PER_ROOT_ROW, _ROWS_PER_CONTROL, _FEWEST_THINNED = 38, 100, 12_000

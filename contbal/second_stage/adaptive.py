@@ -22,6 +22,7 @@ from contbal.nuisance.fold_fit import Plan
 from contbal.second_stage.projector import FEWEST_ROWS, Projector
 from contbal.weighted import coefficient_of
 
+# Each fold learns directions of its own, so more folds than this are merged.
 _MOST_FOLDS, _MOST_STEPS = 5, 3
 # No step raises a weight by more than this factor, since too much weight costs most.
 _MOST_RISE = 2.5

@@ -19,6 +19,7 @@ from contbal.weighted import coefficient_of, effective_size
 _MOST_UNCERTAINTY = 1.0
 # More effective clusters need no refit. Fewer to each control that is constant in them allow none.
 _FEW_CLUSTERS, _CLUSTERS_PER_CONTROL = 200, 5
+# Nor does a panel with more rows need one.
 _SMALL_PANEL = 10_000
 
 

@@ -31,6 +31,7 @@ _RANGE = 2.0
 _PROBES = 16
 # Rows are compared within cells, which are halved until they hold no more pairs than this.
 _MOST_PAIRS = 8_000_000
+# So many more functions add about an eighth to the standard error.
 _ROWS_PER_FINER_FUNCTION = 5
 
 
@@ -125,11 +126,8 @@ def _residual_maker(
 def _smoothed(values: Floats, points: Floats) -> Floats:
     """Sum (m, n) values over the rows in each row's cell, each times its likeness to that row."""
     n = points.shape[1]
-    values, sums, points = (
-        values.astype(np.float32),
-        np.empty(values.shape),
-        points * (n**0.25 / _RANGE),
-    )
+    values, sums = values.astype(np.float32), np.empty(values.shape)
+    points = points * (n**0.25 / _RANGE)
     for cell in _cells(points, np.arange(n), _MOST_PAIRS // n):
         of_cell, places = values[:, cell], points[:, cell]
         # A few rows at a time, which stay in the processor's cache.

@@ -21,6 +21,7 @@ from contbal.nuisance.values import Nuisance
 from contbal.second_stage.projector import Projector, gain_of, undone_share
 from contbal.weighted import coefficient_of, kurtosis
 
+# A curve in the dose gets this many cosines for each n^¼.
 _COSINES_PER_FOURTH_ROOT = 2
 # The χ² by which held-out μ must beat a constant effect. Errors in the noise bias the estimate in
 # proportion to its root, and below this a refit adds more noise than it removes bias.
