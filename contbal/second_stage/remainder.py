@@ -5,6 +5,7 @@ move with the other residual of similar rows, however many functions it would ta
 """
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -31,6 +32,8 @@ _RANGE = 2.0
 _PROBES = 16
 # Rows are compared within cells, which are halved until they hold no more pairs than this.
 _MOST_PAIRS = 8_000_000
+# Above this z a large sample gets a closer look, which would take too long to give every fit.
+_DOUBTFUL = 2.0
 # So many more functions add about an eighth to the standard error.
 _ROWS_PER_FINER_FUNCTION = 5
 
@@ -45,25 +48,15 @@ class Remainder(NamedTuple):
 def shared_error(
     stage: Projector, basis: Basis, residuals: Residuals, weights: Floats, seed: int
 ) -> float:
-    """Return the z-statistic of an error that a basis has left in both residuals, or else zero.
-
-    One metric is the learned one. The other weighs the leading controls equally, so that it sees
-    what learning passed over.
-    """
-    rows, rng = stage.rows(seed), np.random.default_rng([seed, 5])
-    root = np.sqrt(weights[rows] / weights[rows].mean())
-    leave = _residual_maker(stage, basis, rows, root)
-    paired, m = np.vstack(residuals[:2])[:, rows] * root, 1 + len(residuals.second)
-    left = leave(np.vstack([paired, rng.choice([-1.0, 1.0], (_PROBES, len(rows)))]))
-    left[:m] = standardized(left[:m])
-    left[1:m] -= np.outer(left[1:m] @ left[0] / len(rows), left[0])
-    metrics = [_unlearned(stage, rows), stage.dictionary.kernels[0].points[:, rows]]
-    smoothed = np.vstack([*run_here(_smoothed, left * root, metrics, n_jobs=stage.n_jobs)])
-    clusters = stage.sample.clusters.among(rows)
-    z = np.ravel([_z(left, of, clusters) for of in np.split(leave(smoothed * root), len(metrics))])
+    """Return the z-statistic of an error that a basis has left in both residuals, or else zero."""
+    sample, rows, rng = stage.sample, stage.rows(seed), np.random.default_rng([seed, 5])
+    test = partial(_test, stage, basis, residuals, weights, rng)
+    z = test(rows, _MOST_PAIRS)
+    if z.max() > _DOUBTFUL and len(rows) < sample.n:
+        rows = sample.effects.subsample(np.arange(sample.n), 2 * len(rows), rng)
+        z = test(rows, 4 * _MOST_PAIRS)
     # A small sample hides more, so it may raise more false alarms: one in √n.
-    largest = float(np.abs(z).max())
-    return largest if largest > -ndtri(0.5 / np.sqrt(len(rows)) / len(z)) else 0.0
+    return float(z.max()) if z.max() > -ndtri(0.5 / np.sqrt(len(rows)) / len(z)) else 0.0
 
 
 def finer_basis(
@@ -83,6 +76,35 @@ def finer_basis(
         return {}
     kernels = [Kernel.covering(points, count, 0, rng) for points in metrics]
     return {kernel: kernel.size for kernel in kernels}
+
+
+def _test(
+    stage: Projector,
+    basis: Basis,
+    residuals: Residuals,
+    weights: Floats,
+    rng: np.random.Generator,
+    rows: Ints,
+    pairs: int,
+) -> Floats:
+    """Return each |z| on up to so many `pairs` of some rows, in two metrics.
+
+    One is the learned metric. The other weighs the leading controls equally, so that it sees what
+    learning passed over.
+    """
+    root = np.sqrt(weights[rows] / weights[rows].mean())
+    leave = _residual_maker(stage, basis, rows, root)
+    paired, m = np.vstack(residuals[:2])[:, rows] * root, 1 + len(residuals.second)
+    left = leave(np.vstack([paired, rng.choice([-1.0, 1.0], (_PROBES, len(rows)))]))
+    left[:m] = standardized(left[:m])
+    left[1:m] -= np.outer(left[1:m] @ left[0] / len(rows), left[0])
+    metrics = [_unlearned(stage, rows), stage.dictionary.kernels[0].points[:, rows]]
+    smoothed = np.vstack(
+        [*run_here(partial(_smoothed, pairs), left * root, metrics, n_jobs=stage.n_jobs)]
+    )
+    clusters = stage.sample.clusters.among(rows)
+    by_metric = np.split(leave(smoothed * root), len(metrics))
+    return np.abs([_z(left, of, clusters) for of in by_metric]).ravel()
 
 
 def _z(left: Floats, smoothed: Floats, clusters: Clusters) -> Floats:
@@ -123,12 +145,12 @@ def _residual_maker(
     return leave
 
 
-def _smoothed(values: Floats, points: Floats) -> Floats:
+def _smoothed(pairs: int, values: Floats, points: Floats) -> Floats:
     """Sum (m, n) values over the rows in each row's cell, each times its likeness to that row."""
     n = points.shape[1]
     values, sums = values.astype(np.float32), np.empty(values.shape)
     points = points * (n**0.25 / _RANGE)
-    for cell in _cells(points, np.arange(n), _MOST_PAIRS // n):
+    for cell in _cells(points, np.arange(n), pairs // n):
         of_cell, places = values[:, cell], points[:, cell]
         # A few rows at a time, which stay in the processor's cache.
         for some in np.array_split(cell, len(cell) // 100 + 1):

@@ -109,6 +109,15 @@ def test_a_shared_shape_is_found_and_two_unrelated_ones_are_not(n):
     assert z_of(stage, v + shape, r + other) == 0
 
 
+def test_a_doubtful_error_in_a_large_sample_gets_a_closer_look(monkeypatch):
+    rng = np.random.default_rng(0)
+    x, (v, r) = rng.normal(size=(20_000, 4)), rng.normal(size=(2, 20_000))
+    stage, shape = stage_on(x, rng), 0.2 * np.sin(x[:, 0] * x[:, 1])
+    closer = z_of(stage, v + shape, r + shape)
+    monkeypatch.setattr(remainder, "_DOUBTFUL", np.inf)
+    assert closer > 1.2 * z_of(stage, v + shape, r + shape) > 0
+
+
 def test_slopes_that_vary_are_not_taken_for_a_shared_error():
     """The level is one in √400, so 100 draws should raise about five alarms."""
     rng = np.random.default_rng(0)
