@@ -63,7 +63,7 @@ def correct(
     if finer:
         coarse, (fine, bases) = final, refined_by(replace(stage, finer=finer))
         remainder = Remainder(z, _move(sample, estimand, coarse, fine))
-        # A finer basis removes about half of such an error, so as much again may be left.
+        # A finer basis seldom removes over half of such an error, so as much again may be left.
         final = tuple(replace(of, widening=of.widening * hypot(1, remainder.move)) for of in fine)
     functions = int(np.median([sum(basis.values()) for basis in bases]))
     return final, _shift(sample, estimand, first, final, functions), remainder
