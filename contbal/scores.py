@@ -26,13 +26,13 @@ def homoskedastic(sample: Sample, nuisance: Nuisance) -> Score:
     """Score the partially linear coefficient, E[Cov(D, Y | X)] / E[Var(D | X)]."""
     v = sample.treatment - nuisance["treatment_mean"]
     u = sample.outcome - nuisance["outcome_mean"]
-    return Score(a=v * u, b=v**2, widening=nuisance.widening)
+    return Score(a=v * u, b=v**2)
 
 
 def adaptive(sample: Sample, nuisance: Nuisance) -> Score:
     """Score E[ω·Cov(D, Y | X)] / E[ω·Var(D | X)], with the fitted ω(X) taken as given."""
     plain, w = homoskedastic(sample, nuisance), 1 / nuisance["variance"]
-    return Score(a=w * plain.a, b=w * plain.b, widening=nuisance.widening)
+    return Score(a=w * plain.a, b=w * plain.b)
 
 
 def precision_weighted(sample: Sample, nuisance: Nuisance) -> Score:
@@ -41,7 +41,7 @@ def precision_weighted(sample: Sample, nuisance: Nuisance) -> Score:
     r = sample.outcome - nuisance["response"]
     w, w_db = 1 / nuisance["variance"], debiased_precision(sample, nuisance)
     a = w_db * v * (nuisance["response"] - nuisance["outcome_mean"]) + w * v * r
-    return Score(a=a, b=w_db * v**2, widening=nuisance.widening)
+    return Score(a=a, b=w_db * v**2)
 
 
 def covariate_robust(sample: Sample, nuisance: Nuisance) -> Score:
@@ -51,7 +51,7 @@ def covariate_robust(sample: Sample, nuisance: Nuisance) -> Score:
     w = 1 / nuisance["variance"]
     correction = (debiased_precision(sample, nuisance) - w) * nuisance["treatment_variance"]
     a = w * v * u + correction * nuisance["slope"]
-    return Score(a=a, b=w * v**2 + correction, widening=nuisance.widening)
+    return Score(a=a, b=w * v**2 + correction)
 
 
 def within(sample: Sample, nuisance: Nuisance) -> Score:
@@ -60,7 +60,7 @@ def within(sample: Sample, nuisance: Nuisance) -> Score:
     u = sample.outcome - nuisance["outcome_mean"]
     slope = nuisance["slope"]
     a = slope + v * (u - slope * v) / nuisance["treatment_variance"]
-    return Score(a=a, b=np.ones_like(a), widening=nuisance.widening)
+    return Score(a=a, b=np.ones_like(a))
 
 
 def debiased_precision(sample: Sample, nuisance: Nuisance) -> Floats:

@@ -1,7 +1,7 @@
 """The estimands of a treatment with arms, whose estimates are all the pairwise contrasts."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -111,8 +111,7 @@ class ByArm(Estimand):
 
 
 def _contrasts(sample: Sample, nuisance: Nuisance) -> Score:
-    score = scores.arm_contrasts(sample, Arms.read(sample, nuisance))
-    return replace(score, widening=nuisance.widening)
+    return scores.arm_contrasts(sample, Arms.read(sample, nuisance))
 
 
 def _tilt(sample: Sample, nuisances: Sequence[Nuisance], fitted: DiagnosticFit) -> Floats:
@@ -135,7 +134,7 @@ def _by_arm(words: dict[str, str], nuisances: Sequence[str], of_variance: Sequen
         description=words["description"],
         stratum_text=words["stratum_text"],
         regressions={name: name for name in nuisances},
-        score=_contrasts,
+        orthogonal_score=_contrasts,
         stratum_weight=_tilt,
         bias_scores=representers.of_arms,
         cf_d_is_share_of="the balancing weight's variance",

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
@@ -61,7 +61,7 @@ class Estimand(ABC):
     description: str
     stratum_text: str
     regressions: Mapping[str, str]
-    score: Callable[[Sample, Nuisance], Score]
+    orthogonal_score: Callable[[Sample, Nuisance], Score]
     stratum_weight: Callable[[Sample, Sequence[Nuisance], DiagnosticFit], Floats]
     checks: tuple[Check, ...]
     bias_scores: Callable[[Sample, Nuisance], BiasScores]
@@ -84,6 +84,10 @@ class Estimand(ABC):
     def columns(self, sample: Sample) -> Mapping[str, str]:
         """Return the name of each column of predictions, with the regression behind it."""
         return self.regressions
+
+    def score(self, sample: Sample, nuisance: Nuisance) -> Score:
+        """Return a split's score, with any widening that its second stage called for."""
+        return replace(self.orthogonal_score(sample, nuisance), widening=nuisance.widening)
 
     def combine(self, sample: Sample, splits: Sequence[Estimate]) -> Estimate:
         """Combine the estimates of repeated splits."""

@@ -145,3 +145,14 @@ def test_the_finer_basis_shrinks_where_few_units_hold_the_information():
     assert 200 < size(v, np.ones(1500)) <= 300
     assert 0 < size(v[:, town], np.ones(1500)) <= 50 / 5
     assert 0 < size(v, np.where(np.arange(1500) < 100, 1e4, 1)) <= 100 / 5
+
+
+@pytest.mark.filterwarnings("ignore::contbal.ContbalWarning")
+def test_a_weight_of_ones_own_inherits_the_widening():
+    data = landscape(height=3)[0]
+    model = cb.wade("y ~ d | .", data)
+    fit = model.fit(**ONE_SPLIT)
+    v = data.d - fit.predictions()["treatment_mean"]
+    own = model.evaluate_weights(v / v.var(), **ONE_SPLIT)
+    assert fit._fit.nuisances[0].widening > 1.5
+    assert own.bse.iloc[0] == pytest.approx(fit.bse.item(), rel=0.1)
