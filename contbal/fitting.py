@@ -1,14 +1,14 @@
 """Take any estimand, of a dose or of arms, through the nuisances, the score and inference."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field, fields, is_dataclass
+from dataclasses import dataclass, field, fields, is_dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from contbal import refining
-from contbal._typing import Floats
+from contbal import inference, refining
+from contbal._typing import Bools, Floats
 from contbal.checks.evidence import Evidence, Finding
 from contbal.estimands import Estimand
 from contbal.exceptions import first_sentence
@@ -18,6 +18,7 @@ from contbal.nuisance.choice import AUTO
 from contbal.nuisance.crossfit import Split, crossfit, select
 from contbal.nuisance.descriptive import descriptive_split
 from contbal.nuisance.fold_fit import Plan
+from contbal.nuisance.isolated import Isolated, find_isolated
 from contbal.nuisance.values import Nuisance, nuisance_of
 from contbal.scores import Score
 from contbal.second_stage.projector import Projector
@@ -111,6 +112,8 @@ class CrossFit(Estimated):
         How far the default learner's second stage moved the estimate.
     confounding_left : Shift, optional
         How far a richer basis would move it, if that was checked.
+    isolated : ndarray of bool, optional
+        The rows that the default learner gave no weight.
     """
 
     estimand: Estimand
@@ -118,11 +121,31 @@ class CrossFit(Estimated):
     settings: Settings
     second_stage: Shift | None = None
     confounding_left: Shift | None = None
+    isolated: Bools | None = None
+
+    @property
+    def without_isolated(self) -> "CrossFit":
+        """The same fit on the rows that have weight, whose predictions are really held out."""
+        if self.isolated is None:
+            return self
+        kept = ~self.isolated
+        return replace(
+            self,
+            sample=self.sample.among(kept),
+            nuisances=tuple(split.among(kept) for split in self.nuisances),
+            diagnostic_fits={name: of[kept] for name, of in self.diagnostic_fits.items()},
+            isolated=None,
+        )
 
     @cached_property
     def scores(self) -> tuple[Score, ...]:
         """Each split's score."""
-        return tuple(self.estimand.score(self.sample, split) for split in self.nuisances)
+        scores = (self.estimand.score(self.sample, split) for split in self.nuisances)
+        return tuple(replace(of, a=self.kept(of.a), b=self.kept(of.b)) for of in scores)
+
+    def kept(self, values: Floats) -> Floats:
+        """Return (n,) or (n, k) values with zeros in the isolated rows."""
+        return values if self.isolated is None else (values.T * ~self.isolated).T
 
     @property
     def descriptive_split(self) -> Split:
@@ -136,7 +159,10 @@ class CrossFit(Estimated):
 
 @dataclass(frozen=True, eq=False)
 class Predictions:
-    """An estimand's final predictions by split, and what was learned in making them."""
+    """An estimand's final predictions by split, and what was learned in making them.
+
+    `first_stage` lacks any `isolated` rows.
+    """
 
     nuisances: tuple[Nuisance, ...]
     diagnostic_fits: dict[str, Floats]
@@ -145,6 +171,7 @@ class Predictions:
     response_misfit: Shift | None = None
     first_stage: tuple[Nuisance, ...] = ()
     remainder: Remainder | None = None
+    isolated: Isolated | None = None
 
 
 def predict(
@@ -157,6 +184,24 @@ def predict(
     progress: bool | None,
 ) -> Iterator[Predictions]:
     """Fit each regression that estimands of one family share once, and then their second stages."""
+    by_default = all(_is_default(plan, estimand) for estimand in estimands)
+    if not (by_default and (isolated := find_isolated(plan.sample, splits))):
+        yield from _predict(plan, estimands, splits, check, n_jobs, progress)
+        return
+    of_rest = [*map(isolated.split, splits)]
+    fits = _predict(isolated.plan(plan), estimands, of_rest, check, n_jobs, progress)
+    for estimand, predicted in zip(estimands, fits, strict=True):
+        yield _restored(isolated, estimand, predicted, splits)
+
+
+def _predict(
+    plan: Plan,
+    estimands: Sequence[Estimand],
+    splits: Sequence[Split],
+    check: bool,
+    n_jobs: int | None,
+    progress: bool | None,
+) -> Iterator[Predictions]:
     sample, seeds = plan.sample, [split.seed for split in splits]
     by_default = [_is_default(plan, estimand) for estimand in estimands]
     plan, stage = plan.changed(staged=all(by_default)), None
@@ -187,16 +232,36 @@ def predict(
         yield Predictions(final, described, moved, first_stage=first, remainder=remainder)
 
 
+def _restored(
+    isolated: Isolated, estimand: Estimand, predicted: Predictions, splits: Sequence[Split]
+) -> Predictions:
+    """Put the isolated rows back, with predictions that leave each split's estimate as it is."""
+
+    def whole(nuisance: Nuisance, split: Split) -> Nuisance:
+        estimate = inference.solve_ratio(estimand.score(isolated.rest, nuisance), isolated.rest)[0]
+        return isolated.restored(nuisance, split, slope=estimate[0])
+
+    return replace(
+        predicted,
+        nuisances=tuple(map(whole, predicted.nuisances, splits)),
+        diagnostic_fits={
+            name: isolated.padded(values, 0.0 if name.endswith("_correction") else None)
+            for name, values in predicted.diagnostic_fits.items()
+        },
+        isolated=isolated,
+    )
+
+
 def solve(
     sample: Sample, name: str, estimand: Estimand, predicted: Predictions, settings: Settings
 ) -> tuple[CrossFit, list[Finding]]:
     """Return the fit, and what its checks found."""
-    nuisances = predicted.nuisances
+    nuisances, isolated = predicted.nuisances, predicted.isolated
     supplied = {nuisance_of(key) for key, of in settings.learners.items() if of == SUPPLIED}
     evidence = Evidence(
-        sample=sample,
+        sample=isolated.rest if isolated else sample,
         name=name,
-        nuisances=nuisances,
+        nuisances=[of.among(~isolated.rows) for of in nuisances] if isolated else nuisances,
         score=estimand.score,
         noise=estimand.noise,
         combine=estimand.combine,
@@ -205,6 +270,7 @@ def solve(
         variance_is_supplied="variance" in supplied,
         first_stage=predicted.first_stage,
         remainder=predicted.remainder,
+        isolated=isolated,
         confounding_left=predicted.confounding_left,
         response_misfit=predicted.response_misfit,
     )
@@ -223,6 +289,7 @@ def solve(
         settings=settings,
         second_stage=predicted.second_stage,
         confounding_left=predicted.confounding_left,
+        isolated=isolated.rows if isolated else None,
     )
     return fit, found
 

@@ -9,6 +9,7 @@ from contbal._typing import Floats
 from contbal.exceptions import ContbalWarning, warn
 from contbal.formula.sample import Sample
 from contbal.inference import Estimate, Shift
+from contbal.nuisance.isolated import Isolated
 from contbal.nuisance.values import Noise, Nuisance
 from contbal.scores import Score
 from contbal.second_stage.remainder import Remainder
@@ -42,6 +43,8 @@ class Evidence:
         The predictions before the second stage. Empty if there was none.
     remainder : Remainder, optional
         An error that the second stage's search left in both means.
+    isolated : Isolated, optional
+        The rows that the default learner gave no weight. The other attributes lack them.
     confounding_left, response_misfit : Shift, optional
         How far a richer basis, or the default learner's response, would move the estimate.
     """
@@ -57,6 +60,7 @@ class Evidence:
     variance_is_supplied: bool
     first_stage: Sequence[Nuisance]
     remainder: Remainder | None
+    isolated: Isolated | None
     confounding_left: Shift | None
     response_misfit: Shift | None
 

@@ -102,6 +102,21 @@ def extreme_doses(fit: Evidence) -> list[Finding]:
     return [Finding(text, OverlapWarning)]
 
 
+def isolated_rows(fit: Evidence) -> list[Finding]:
+    """Say which rows the default learner gave no weight, since they are not in the population."""
+    if fit.isolated is None:
+        return []
+    count, names = int(fit.isolated.rows.sum()), [*map(repr, fit.isolated.controls)]
+    named = " or ".join(names if len(names) <= 3 else [*names[:2], "another control"])
+    subject = "1 row has" if count == 1 else f"{count:,} rows have"
+    text = (
+        f"{subject} no weight, because of a value of {named} far beyond all the others. "
+        "Correct such a value if it is an error. To keep the row, take the control's logarithm "
+        "or rank."
+    )
+    return [Finding(text)]
+
+
 def far_control(fit: Evidence) -> list[Finding]:
     """Check whether one row counts for much, and has a control far beyond every other row's.
 

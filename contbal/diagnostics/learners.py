@@ -14,7 +14,7 @@ from contbal.weighted import rmse_and_r2
 
 def held_out_fit(fit: CrossFit) -> dict[str, dict[str, object]]:
     """Return each nuisance's learner, RMSE, R² and members' weights, averaged over the splits."""
-    by_precision = has_weighted_means(fit)
+    fit, by_precision = fit.without_isolated, has_weighted_means(fit)
     judged = [
         fit.estimand.held_out(fit.sample, s, by_precision=by_precision) for s in fit.nuisances
     ]
@@ -28,6 +28,7 @@ def held_out_fit(fit: CrossFit) -> dict[str, dict[str, object]]:
 
 def splits(fit: CrossFit) -> list[dict[str, Floats | float]]:
     """Return each split's estimates, their standard errors, and its denominator's t statistic."""
+    fit = fit.without_isolated
     solved = [
         (inference.solve(s, fit.sample), inference.denominator_t(s, fit.sample)) for s in fit.scores
     ]
@@ -36,7 +37,7 @@ def splits(fit: CrossFit) -> list[dict[str, Floats | float]]:
 
 def confounding_left(fit: CrossFit) -> Shift:
     """Return how far a richer basis moves the first split's estimate."""
-    seed = fit.settings.split_seeds[0]
+    fit, seed = fit.without_isolated, fit.settings.split_seeds[0]
     return fit.confounding_left or refining.confounding_left(
         fit.sample, fit.estimand, fit.nuisances[0], seed
     )
@@ -61,6 +62,7 @@ def floored_variances(fit: CrossFit) -> Floats | None:
 
 def within_r2(fit: CrossFit) -> float:
     """Return the share of the demeaned outcome's variance that the dose and controls explain."""
+    fit = fit.without_isolated
     sample, shares = fit.sample, []
     outcome = sample.within(sample.outcome)
     for split in fit.nuisances:

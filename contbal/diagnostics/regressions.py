@@ -42,14 +42,15 @@ def stratum_weights(fit: Estimated) -> Floats:
     """Return each row's smooth weight g(x), on any scale and without sampling weights."""
     if not isinstance(fit, CrossFit):
         return np.ones(fit.sample.n)
-    return fit.estimand.stratum_weight(fit.sample, fit.nuisances, partial(diagnostic_fit, fit))
+    g = fit.estimand.stratum_weight(fit.sample, fit.nuisances, partial(diagnostic_fit, fit))
+    return fit.kept(g)
 
 
 def raw_weights(fit: Estimated) -> Floats:
     """Return each row's weight in the plug-in denominator, such as ω·v²."""
     if not isinstance(fit, CrossFit):
         return np.ones(fit.sample.n)
-    return fit.averaged(partial(fit.estimand.raw_weights, fit.sample))
+    return fit.kept(fit.averaged(partial(fit.estimand.raw_weights, fit.sample)))
 
 
 def residual(fit: CrossFit, split: Nuisance) -> Floats:

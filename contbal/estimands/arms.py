@@ -146,6 +146,7 @@ def _by_arm(words: dict[str, str], nuisances: Sequence[str], of_variance: Sequen
             grouping.dummies,
             grouping.dominant_clusters,
             *of_variance,
+            stability.isolated_rows,
             stability.far_control,
             predictions.confounding_left,
             predictions.remainder,

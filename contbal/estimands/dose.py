@@ -174,6 +174,7 @@ def _checks(
         grouping.dominant_clusters,
         *(of_variance if debiased else ()),
         stability.extreme_doses,
+        stability.isolated_rows,
         stability.far_control,
         predictions.confounding_left,
         predictions.remainder,

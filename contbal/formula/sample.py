@@ -1,12 +1,12 @@
 """What the formula stage hands on: clean numbers and their names."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from contbal._typing import Floats, Ints
+from contbal._typing import Bools, Floats, Ints
 from contbal.clusters import Clusters
 from contbal.effects import Absorber, Effects, varies_within
 
@@ -107,6 +107,21 @@ class Sample:
         """The absorbed fixed effects. If there are none, the object is false."""
         codes = self.effect_codes
         return Effects(np.zeros((0, self.n), dtype=int) if codes is None else codes)
+
+    def among(self, kept: Bools) -> "Sample":
+        """Return the sample of some of the rows."""
+        ways = [way.among(kept).codes for way in self.clusters.ways]
+        return replace(
+            self,
+            outcome=self.outcome[kept],
+            treatment=self.treatment[kept],
+            controls=self.controls.T.compress(kept, axis=1).T,
+            rows=self.rows[kept],
+            weights=None if self.weights is None else (w := self.weights[kept]) / w.mean(),
+            cluster_codes=ways[0],
+            crossed_codes=ways[1] if ways[1:] else None,
+            effect_codes=self.effects.among(kept).codes if self.effects else None,
+        )
 
     def within(self, values: Floats, precision: Floats | float = 1.0) -> Floats:
         """Return what any fixed effects leave of variables, under the weights times a precision."""

@@ -6,6 +6,7 @@ made of other folds' residuals would carry a row's outcome back into its own pre
 
 import hashlib
 from collections.abc import Mapping
+from functools import partial
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -18,6 +19,7 @@ from contbal.nuisance.choice import AUTO, choose
 from contbal.nuisance.crossfit import Split, crossfit
 from contbal.nuisance.fold_fit import FoldFit, Plan
 from contbal.nuisance.folds import strata
+from contbal.nuisance.isolated import find_isolated
 from contbal.nuisance.panel import WithinRegressions
 from contbal.nuisance.regressions import Regressions
 from contbal.nuisance.values import Arms, Nuisance, arm_columns, own_arm
@@ -97,4 +99,7 @@ def descriptive_split(sample: Sample, seed: int, folds: Ints | None = None) -> S
 
 def _crossfit(regressions: type[FoldFit], plan: Plan, split: Split) -> Nuisance:
     n_jobs = None if plan.sample.n > _MANY_ROWS else 1
-    return crossfit(regressions, plan, [split], n_jobs=n_jobs, progress=False)[0]
+    run = partial(crossfit, regressions, n_jobs=n_jobs, progress=False)
+    if (isolated := find_isolated(plan.sample, [split])) is None:
+        return run(plan, [split])[0]
+    return isolated.restored(run(isolated.plan(plan), [isolated.split(split)])[0], split)

@@ -57,6 +57,12 @@ class Nuisance:
         """Return a copy with other values for some of the predictions."""
         return replace(self, predictions={**self.predictions, **predictions})
 
+    def among(self, kept: Bools) -> "Nuisance":
+        """Return the predictions of some of the rows."""
+        predictions = {name: values[kept] for name, values in self.predictions.items()}
+        floored = {name: values[kept] for name, values in self.floored.items()}
+        return replace(self, predictions=predictions, folds=self.folds[kept], floored=floored)
+
     def columns_of(self, nuisance: str) -> list[str]:
         """Return the names of a nuisance's predictions: its own, or one for each arm."""
         return [name for name in self.predictions if nuisance_of(name) == nuisance]

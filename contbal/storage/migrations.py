@@ -14,7 +14,7 @@ def _from_version_1(manifest: dict[str, Any]) -> None:
             by_arm = "outcome_mean" not in fit["settings"]["learners"]
             family = "dose" if fit["kind"] == "wade" else "by arm" if by_arm else "two arms"
             fit.update(kind="cross_fit", family=family, cautions=[], jackknife=False)
-            fit["second_stage"] = fit["confounding_left"] = None
+            fit["second_stage"] = fit["confounding_left"] = fit["isolated"] = None
             for split in fit["splits"]:
                 split["widening"] = 1.0
 

@@ -197,6 +197,7 @@ _CROSS_FIT = Record(
             cautions=ListOf(TEXT),
             second_stage=Nullable(_SHIFT),
             confounding_left=Nullable(_SHIFT),
+            isolated=Nullable(Array("booleans", "n")),
         ),
     },
     has_sample=True,

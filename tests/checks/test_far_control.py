@@ -1,4 +1,4 @@
-"""A control's value so far out that the learners must extrapolate to it."""
+"""A control's value so far out that a learner must extrapolate to it."""
 
 import numpy as np
 import pandas as pd
@@ -16,18 +16,19 @@ def sample(confounds):
     return data
 
 
-def swaying(data, **options):
-    warned = with_warnings(cb.wade("y ~ d | age + income", data).fit, **ONE_SPLIT, **options)[1]
+def swaying(data):
+    warned = with_warnings(
+        cb.wade("y ~ d | age + income", data).fit, **ONE_SPLIT, learner="linear"
+    )[1]
     return [of for of in warned if "One row sways" in str(of)]
 
 
-@pytest.mark.parametrize("learner", ["auto", "linear"])
 @pytest.mark.parametrize("value", [47.5, -47.5])
-def test_the_warning_names_the_control_and_its_value(learner, value):
+def test_the_warning_names_the_control_and_its_value(value):
     data = sample(confounds=0.7)
-    assert not swaying(data, learner=learner)
+    assert not swaying(data)
     data.loc[10, "income"] = value
-    (warning,) = swaying(data, learner=learner)
+    (warning,) = swaying(data)
     assert isinstance(warning, cb.DataWarning)
     assert "'income'" in str(warning)
     assert f"Its value is {value}." in str(warning)

@@ -1,0 +1,135 @@
+"""Set apart the few rows whose value of a control is far from every other row's.
+
+No other row tells what such a row's dose and outcome should be. A learner must extrapolate, and
+its two errors there can outweigh the whole sample. Least squares would fit the row exactly, and so
+give it no weight. The default learner does the same, and learns from the rest alone.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from contbal._typing import Bools, Floats
+from contbal.formula.sample import Sample
+from contbal.nuisance.crossfit import Split
+from contbal.nuisance.fold_fit import Plan
+from contbal.nuisance.values import Nuisance, arm_column, nuisance_of
+
+# In a smaller sample, a wide gap is too often chance.
+_FEWEST_ROWS = 60
+# Rows are set apart only if that costs less than this share of the clusters, and of any rare value.
+_MOST_LOST = 0.1
+# What an isolated row keeps of its chance of another arm, so that the chance can be divided by.
+_LEAST_CHANCE = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class Isolated:
+    """A sample's isolated `rows`, and the names of the `controls` that make them so."""
+
+    sample: Sample
+    rows: Bools
+    controls: tuple[str, ...]
+
+    @cached_property
+    def rest(self) -> Sample:
+        """The sample of the other rows."""
+        return self.sample.among(~self.rows)
+
+    def plan(self, whole: Plan) -> Plan:
+        """Return a plan for the other rows."""
+        supplied = {name: values[~self.rows] for name, values in whole.supplied.items()}
+        return replace(whole, sample=self.rest, supplied=supplied)
+
+    def split(self, whole: Split) -> Split:
+        """Return the other rows' folds."""
+        return Split(np.unique(whole.labels[~self.rows], return_inverse=True)[1], whole.seed)
+
+    def padded(self, values: np.ndarray, own: Floats | float | None = None) -> np.ndarray:
+        """Return the other rows' values, with `own` or else their median in the isolated rows."""
+        whole = np.empty(self.sample.n, values.dtype)
+        whole[:], whole[~self.rows] = np.median(values) if own is None else own, values
+        return whole
+
+    def restored(self, nuisance: Nuisance, split: Split, slope: float | None = None) -> Nuisance:
+        """Return predictions for all the rows, which leave the isolated ones no residual."""
+        sample, arms = self.sample, self.sample.arms
+        own: Mapping[str, Floats | float | None] = {
+            "treatment_mean": sample.treatment,
+            "outcome_mean": sample.outcome,
+            "response": sample.outcome,
+            "slope": slope,
+        } | {
+            arm_column("treatment_mean", arm): np.where(
+                sample.treatment == j, 1 - (len(arms) - 1) * _LEAST_CHANCE, _LEAST_CHANCE
+            )
+            for j, arm in enumerate(arms)
+        }
+        predictions = {
+            name: self.padded(values, own.get(name, own.get(nuisance_of(name))))
+            for name, values in nuisance.predictions.items()
+        }
+        floored = {name: self.padded(of, False) for name, of in nuisance.floored.items()}
+        return replace(nuisance, predictions=predictions, folds=split.labels, floored=floored)
+
+
+def find_isolated(sample: Sample, splits: Sequence[Split]) -> Isolated | None:
+    """Return the isolated rows, if there are any. They are at most √n/2, the farthest first."""
+    if sample.n < _FEWEST_ROWS:
+        return None
+    distances, causes = np.zeros(sample.n), np.zeros(sample.n, dtype=int)
+    for j, control in enumerate(sample.controls.T):
+        if (found := _distances(control)) is not None:
+            causes[found > distances], distances = j, np.maximum(found, distances)
+    if sample.effects:
+        # A unit that is far as a whole is only compared with itself.
+        units = sample.effects.codes[0]
+        distances *= (np.bincount(units, distances == 0) > 0)[units]
+    if not distances.any():
+        return None
+    distances = distances.astype(np.float32)
+    rows = distances > np.sort(distances)[-1 - int(np.sqrt(sample.n) / 2)]
+    if not rows.any() or not _can_spare(sample, rows, splits):
+        return None
+    return Isolated(sample, rows, tuple(sample.control_names[j] for j in np.unique(causes[rows])))
+
+
+def _distances(values: Floats) -> Floats | None:
+    """Return how far out the rows beyond a wide gap lie, in SDs of the rest. Others get zero.
+
+    Errors of g SDs in both means bias an estimate by g²/√n standard errors. So a gap is wide at
+    n^¼ SDs. It must leave at most n^⅓ rows on its far side, too few to be learned from.
+    """
+    n, most = len(values), int(np.cbrt(len(values)))
+    ordered = np.sort(values)
+    if ordered[most] == ordered[-1 - most]:
+        return None
+    centred, limits = ordered - ordered[n // 2], []
+    for side in centred, -centred[::-1]:
+        bulk, tail = side[most : n - most - 1], side[n - most - 1 :]
+        counts = len(bulk) + np.arange(1, most + 1)
+        means = (bulk.sum() + np.cumsum(tail[:-1])) / counts
+        spreads = np.sqrt((bulk @ bulk + np.cumsum(tail[:-1] ** 2)) / counts - means**2)
+        wide = np.diff(tail) > n**0.25 * spreads
+        if wide.any():
+            # The next value of a rare count is many SDs away, but is no farther than usual.
+            steps = np.diff(side[most : n - most])
+            wide &= np.diff(tail) > 2.5 * np.median(steps[steps > 0])
+        limits.append(int(most - wide.argmax()) if wide.any() else 0)
+    if not any(limits):
+        return None
+    rest = ordered[limits[1] : n - limits[0]]
+    return np.maximum(np.maximum(values - rest[-1], rest[0] - values), 0) / rest.std()
+
+
+def _can_spare(sample: Sample, rows: Bools, splits: Sequence[Split]) -> bool:
+    """Tell whether the other rows hold all that a fit needs."""
+    groups = [of != np.median(of) for of in (sample.treatment, sample.outcome)]
+    groups += [sample.treatment == j for j in range(len(sample.arms))]
+    return (
+        all(rows[group].sum() < _MOST_LOST * group.sum() for group in groups)
+        and sample.clusters.among(~rows).count > (1 - _MOST_LOST) * sample.clusters.count
+        and all(np.ptp(split.labels[~rows]) for split in splits)
+    )
