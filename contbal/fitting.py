@@ -18,7 +18,7 @@ from contbal.nuisance.choice import AUTO
 from contbal.nuisance.crossfit import Split, crossfit, select
 from contbal.nuisance.descriptive import descriptive_split
 from contbal.nuisance.fold_fit import Plan
-from contbal.nuisance.isolated import Isolated, find_isolated
+from contbal.nuisance.isolated import Isolated, by_controls, by_predicted_dose
 from contbal.nuisance.values import Nuisance, nuisance_of
 from contbal.scores import Score
 from contbal.second_stage.projector import Projector
@@ -150,7 +150,8 @@ class CrossFit(Estimated):
     @property
     def descriptive_split(self) -> Split:
         """The folds of `diagnostic_fits`, which are the first split's."""
-        return descriptive_split(self.sample, self.settings.seed, self.nuisances[0].folds)
+        split = descriptive_split(self.sample, self.settings.seed, self.nuisances[0].folds)
+        return replace(split, isolated=self.isolated)
 
     def averaged(self, of_split: Callable[[Nuisance], Floats]) -> Floats:
         """Return the mean over the splits of a value for each row."""
@@ -184,31 +185,36 @@ def predict(
     progress: bool | None,
 ) -> Iterator[Predictions]:
     """Fit each regression that estimands of one family share once, and then their second stages."""
-    by_default = all(_is_default(plan, estimand) for estimand in estimands)
-    if not (by_default and (isolated := find_isolated(plan.sample, splits))):
-        yield from _predict(plan, estimands, splits, check, n_jobs, progress)
-        return
-    of_rest = [*map(isolated.split, splits)]
-    fits = _predict(isolated.plan(plan), estimands, of_rest, check, n_jobs, progress)
+    plan = plan.changed(staged=all(_is_default(plan, estimand) for estimand in estimands))
+
+    def first_stage(isolated: Isolated | None) -> tuple[Plan, Sequence[Split], list[Nuisance]]:
+        rest, folds = isolated.without(plan, splits) if isolated else (plan, splits)
+        if refining.has_room(rest.sample) and (check or plan.staged):
+            rest.controls.prepare(n_jobs)
+        fitted = crossfit(estimands[0].fold_fit, rest, folds, n_jobs=n_jobs, progress=progress)
+        return rest, folds, fitted
+
+    isolated = by_controls(plan.sample, splits) if plan.staged else None
+    rest, folds, shared = first_stage(isolated)
+    if plan.staged and (more := by_predicted_dose(plan.sample, splits, isolated, shared)):
+        isolated, (rest, folds, shared) = more, first_stage(more)
+    fits = _second_stage(rest, estimands, folds, shared, check, n_jobs)
     for estimand, predicted in zip(estimands, fits, strict=True):
-        yield _restored(isolated, estimand, predicted, splits)
+        yield _restored(isolated, estimand, predicted, splits) if isolated else predicted
 
 
-def _predict(
+def _second_stage(
     plan: Plan,
     estimands: Sequence[Estimand],
     splits: Sequence[Split],
+    shared: Sequence[Nuisance],
     check: bool,
     n_jobs: int | None,
-    progress: bool | None,
 ) -> Iterator[Predictions]:
-    sample, seeds = plan.sample, [split.seed for split in splits]
+    """Correct the default learner's predictions, or `check` another's."""
+    sample, seeds, stage = plan.sample, [split.seed for split in splits], None
     by_default = [_is_default(plan, estimand) for estimand in estimands]
-    plan, stage = plan.changed(staged=all(by_default)), None
-    if projects := refining.has_room(sample) and (check or any(by_default)):
-        plan.controls.prepare(n_jobs)
-    shared = crossfit(estimands[0].fold_fit, plan, splits, n_jobs=n_jobs, progress=progress)
-    if projects:
+    if refining.has_room(sample) and (check or any(by_default)):
         dictionary = refining.dictionary_of(sample, plan.controls, seeds[0], n_jobs)
         stage = Projector(sample, dictionary, n_jobs, plan)
     for estimand, is_default in zip(estimands, by_default, strict=True):

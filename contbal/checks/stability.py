@@ -106,13 +106,12 @@ def isolated_rows(fit: Evidence) -> list[Finding]:
     """Say which rows the default learner gave no weight, since they are not in the population."""
     if fit.isolated is None:
         return []
-    count, names = int(fit.isolated.rows.sum()), [*map(repr, fit.isolated.controls)]
-    named = " or ".join(names if len(names) <= 3 else [*names[:2], "another control"])
+    count, causes = int(fit.isolated.rows.sum()), fit.isolated.causes
+    named = " or ".join(causes if len(causes) <= 3 else [*causes[:2], "another control"])
     subject = "1 row has" if count == 1 else f"{count:,} rows have"
     text = (
         f"{subject} no weight, because of a value of {named} far beyond all the others. "
-        "Correct such a value if it is an error. To keep the row, take the control's logarithm "
-        "or rank."
+        "Correct such a value if it is an error. Otherwise a logarithm may bring the row in."
     )
     return [Finding(text)]
 

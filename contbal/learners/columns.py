@@ -10,6 +10,8 @@ from contbal._typing import Floats, Ints
 CLIP_LIMIT = 4.0
 # What a bin hides of a curve then shrinks faster than the standard error.
 _BINS_PER_ROOT_ROW, _MOST_BINS = 10, 2048
+# Each knot in a tail has this many times fewer rows beyond it than the last, down to so many.
+_TAIL_RATIO, _FEWEST_BEYOND_A_KNOT = 4, 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,8 +107,13 @@ def _spline_components(x: Floats, mass: Floats, n: int) -> tuple[Floats, Floats,
         return np.empty((0, len(x))), np.empty(0), np.empty(0)
     n_knots = int(np.clip(2 * n**0.2, 4, 20))
     inside = np.unique(np.searchsorted(_ladder(mass), (np.arange(1, n_knots) + 1e-3) / n_knots))
+    if (t := _draw_in_tails(x, mass)) is not x:
+        # A skewed predictor's first and last intervals span far more than the rest.
+        tails = _TAIL_RATIO ** -np.arange(1.0, np.log(n)) / n_knots
+        tails = tails[n * tails > _FEWEST_BEYOND_A_KNOT]
+        shares = np.r_[tails, 1 - tails] + 1e-9
+        inside = np.union1d(inside, np.searchsorted(np.cumsum(mass), shares))
     inside = inside[(inside > 0) & (inside < len(x) - 1)]
-    t = _draw_in_tails(x, mass)
     knots = np.r_[[t[0]] * 4, t[inside], [t[-1]] * 4]
     k = len(knots) - 4
     basis = BSpline(knots, np.eye(k), 3)(t).T

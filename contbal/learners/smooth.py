@@ -16,6 +16,7 @@ from contbal.learners.terms import (
     Product,
     Slope,
     Term,
+    into_the_tails,
     search,
     slope_problem,
     unsloped,
@@ -116,6 +117,9 @@ class _Model:
         held = [term for term, _ in design.terms]
         wide = features.whole.wide
         found = search(self._task, self._residual, design.weights, held, importance, linear=wide)
+        if self._task.kind == "mean" and self._task.undersmooth:
+            found = into_the_tails(found, features, self._residual, design.weights)
+            found = [term for term in found if term not in held]
         if (v := self._task.dose_residual) is not None:
             sloped = [term.term for term in held if isinstance(term, Slope)]
             problem = slope_problem(self._residual, v, design.weights)

@@ -1,7 +1,7 @@
 """The terms that the smooth learner may add to a linear fit, and the search for them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -22,6 +22,8 @@ _MEAN_OF_RAISED_SQUARES = 1.48
 _CAUTION = 4.0
 # A variance needs far fewer rows than a score does.
 _ROWS_FOR_VARIANCES = 10_000
+# A normal predictor hardly ever reaches so many SDs.
+_LONG_TAIL = 5.0
 
 # Terms, each with the squared t statistic that it had to pass.
 _Found = list[tuple["Term", float]]
@@ -67,11 +69,12 @@ class Curve:
 
 @dataclass(frozen=True)
 class Product:
-    """One predictor, or its square, times another."""
+    """One predictor, or its square, times another. Each is clipped, unless it is `unclipped`."""
 
     left: int
     right: int
     squared: bool
+    unclipped: bool = False
 
     @property
     def columns(self) -> tuple[int, ...]:
@@ -82,9 +85,9 @@ class Product:
         """Return the term's columns, as (k, n_rows)."""
         left, right = (features.z[j, rows] for j in self.columns)
         # A slope in the dose goes on to the farthest dose, which is where errors cost most.
-        if self.squared or not features.whole.is_leading(self.left):
+        if self.squared or not (self.unclipped or features.whole.is_leading(self.left)):
             left = np.clip(left, -CLIP_LIMIT, CLIP_LIMIT)
-        if not features.whole.is_leading(self.right):
+        if not (self.unclipped or features.whole.is_leading(self.right)):
             right = np.clip(right, -CLIP_LIMIT, CLIP_LIMIT)
         return ((left**2 - 1 if self.squared else left) * right)[None]
 
@@ -157,6 +160,32 @@ def search(
     if task.rows.clusters:
         found = [(t, bar) for t, bar in found if _by_cluster(t, task, scores) > bar]
     return [term for term, _ in found]
+
+
+def into_the_tails(
+    terms: Sequence[Term], features: FoldFeatures, residual: Floats, weights: Floats
+) -> list[Term]:
+    """Unclip each product that then fits better, and add a square to each long-tailed curve.
+
+    A mean that is cut off in the tails errs there by many SDs, in the dose and the outcome alike.
+    """
+
+    def explained(term: Term) -> np.float32:
+        x = term.values(features, slice(len(residual)))[0]
+        x = x - np.average(x, weights=weights)
+        return np.float32(_t_squared(weights * x @ residual, weights @ x**2))
+
+    def better(term: Term) -> Term:
+        if not isinstance(term, Product) or term.squared:
+            return term
+        return max(term, replace(term, unclipped=True), key=explained)
+
+    whole = features.whole
+    return [*map(better, terms)] + [
+        Product(j, j, squared=False, unclipped=True)
+        for j in (term.column for term in terms if isinstance(term, Curve))
+        if np.abs(whole.columns[j].levels).max() > _LONG_TAIL and not whole.is_leading(j)
+    ]
 
 
 def _t_squared(score: Floats, variance: Floats) -> Floats:

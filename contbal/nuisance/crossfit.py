@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from contbal._parallel import run_tasks
-from contbal._typing import Floats, Ints
+from contbal._typing import Bools, Floats, Ints
 from contbal.nuisance.fold_fit import FoldFit, Plan, Predicted
 from contbal.nuisance.folds import Fold
 from contbal.nuisance.values import Nuisance
@@ -18,10 +18,14 @@ _FEWEST_CELLS_FOR_THREADS = 45_000
 
 @dataclass(frozen=True, eq=False)
 class Split:
-    """One division of the rows into folds, and the seed of its learners."""
+    """One division of the rows into folds, and the seed of its learners.
+
+    A diagnostic's split also names the rows that its fit `isolated`.
+    """
 
     labels: Ints
     seed: int
+    isolated: Bools | None = None
 
 
 def crossfit(

@@ -6,7 +6,6 @@ made of other folds' residuals would carry a row's outcome back into its own pre
 
 import hashlib
 from collections.abc import Mapping
-from functools import partial
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -19,7 +18,7 @@ from contbal.nuisance.choice import AUTO, choose
 from contbal.nuisance.crossfit import Split, crossfit
 from contbal.nuisance.fold_fit import FoldFit, Plan
 from contbal.nuisance.folds import strata
-from contbal.nuisance.isolated import find_isolated
+from contbal.nuisance.isolated import Isolated
 from contbal.nuisance.panel import WithinRegressions
 from contbal.nuisance.regressions import Regressions
 from contbal.nuisance.values import Arms, Nuisance, arm_columns, own_arm
@@ -55,7 +54,9 @@ def regression(sample: Sample, name: str, split: Split) -> Floats:
     by_arm = len(sample.arms) > 2
     group = ARM_NUISANCES if by_arm else next(group for group in _GROUPS if name in group)
     key, latest = hashlib.sha256(split.labels.tobytes()), _LATEST.setdefault(sample, {})
-    key.update(str(split.seed).encode())
+    key.update(
+        str(split.seed).encode() + (b"" if split.isolated is None else split.isolated.tobytes())
+    )
     if (held := latest.get(group)) is None or held[0] != key.digest():
         if by_arm:
             plan = Plan(sample, choose("auto", group), tuple(arm_columns(sample, group)))
@@ -99,7 +100,7 @@ def descriptive_split(sample: Sample, seed: int, folds: Ints | None = None) -> S
 
 def _crossfit(regressions: type[FoldFit], plan: Plan, split: Split) -> Nuisance:
     n_jobs = None if plan.sample.n > _MANY_ROWS else 1
-    run = partial(crossfit, regressions, n_jobs=n_jobs, progress=False)
-    if (isolated := find_isolated(plan.sample, [split])) is None:
-        return run(plan, [split])[0]
-    return isolated.restored(run(isolated.plan(plan), [isolated.split(split)])[0], split)
+    isolated = None if split.isolated is None else Isolated(plan.sample, split.isolated)
+    rest, folds = isolated.without(plan, [split]) if isolated else (plan, [split])
+    (fitted,) = crossfit(regressions, rest, folds, n_jobs=n_jobs, progress=False)
+    return isolated.restored(fitted, split) if isolated else fitted

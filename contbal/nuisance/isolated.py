@@ -1,4 +1,4 @@
-"""Set apart the few rows whose value of a control is far from every other row's.
+"""Set apart the few rows that lie far from every other row, in a control or in the predicted dose.
 
 No other row tells what such a row's dose and outcome should be. A learner must extrapolate, and
 its two errors there can outweigh the whole sample. Least squares would fit the row exactly, and so
@@ -10,8 +10,9 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.special import ndtri
 
-from contbal._typing import Bools, Floats
+from contbal._typing import Bools, Floats, Ints
 from contbal.formula.sample import Sample
 from contbal.nuisance.crossfit import Split
 from contbal.nuisance.fold_fit import Plan
@@ -19,6 +20,8 @@ from contbal.nuisance.values import Nuisance, arm_column, nuisance_of
 
 # In a smaller sample, a wide gap is too often chance.
 _FEWEST_ROWS = 60
+# A predicted dose needs so many others within two SDs of the dose's noise, to be learned from.
+_NEIGHBOURS = 8
 # Rows are set apart only if that costs less than this share of the clusters, and of any rare value.
 _MOST_LOST = 0.1
 # What an isolated row keeps of its chance of another arm, so that the chance can be divided by.
@@ -27,25 +30,25 @@ _LEAST_CHANCE = 1e-9
 
 @dataclass(frozen=True, eq=False)
 class Isolated:
-    """A sample's isolated `rows`, and the names of the `controls` that make them so."""
+    """A sample's isolated `rows`, and the names of what is far out in them."""
 
     sample: Sample
     rows: Bools
-    controls: tuple[str, ...]
+    causes: tuple[str, ...] = ()
 
     @cached_property
     def rest(self) -> Sample:
         """The sample of the other rows."""
         return self.sample.among(~self.rows)
 
-    def plan(self, whole: Plan) -> Plan:
-        """Return a plan for the other rows."""
-        supplied = {name: values[~self.rows] for name, values in whole.supplied.items()}
-        return replace(whole, sample=self.rest, supplied=supplied)
-
-    def split(self, whole: Split) -> Split:
-        """Return the other rows' folds."""
-        return Split(np.unique(whole.labels[~self.rows], return_inverse=True)[1], whole.seed)
+    def without(self, plan: Plan, splits: Sequence[Split]) -> tuple[Plan, list[Split]]:
+        """Return the plan and the folds of the other rows."""
+        kept = ~self.rows
+        supplied = {name: values[kept] for name, values in plan.supplied.items()}
+        folds = [
+            Split(np.unique(of.labels[kept], return_inverse=True)[1], of.seed) for of in splits
+        ]
+        return replace(plan, sample=self.rest, supplied=supplied), folds
 
     def padded(self, values: np.ndarray, own: Floats | float | None = None) -> np.ndarray:
         """Return the other rows' values, with `own` or else their median in the isolated rows."""
@@ -75,11 +78,11 @@ class Isolated:
         return replace(nuisance, predictions=predictions, folds=split.labels, floored=floored)
 
 
-def find_isolated(sample: Sample, splits: Sequence[Split]) -> Isolated | None:
-    """Return the isolated rows, if there are any. They are at most √n/2, the farthest first."""
+def by_controls(sample: Sample, splits: Sequence[Split]) -> Isolated | None:
+    """Return any rows with a control beyond a wide gap: at most √n/2, the farthest first."""
     if sample.n < _FEWEST_ROWS:
         return None
-    distances, causes = np.zeros(sample.n), np.zeros(sample.n, dtype=int)
+    distances, causes = np.zeros(sample.n, np.float32), np.zeros(sample.n, dtype=int)
     for j, control in enumerate(sample.controls.T):
         if (found := _distances(control)) is not None:
             causes[found > distances], distances = j, np.maximum(found, distances)
@@ -87,13 +90,26 @@ def find_isolated(sample: Sample, splits: Sequence[Split]) -> Isolated | None:
         # A unit that is far as a whole is only compared with itself.
         units = sample.effects.codes[0]
         distances *= (np.bincount(units, distances == 0) > 0)[units]
-    if not distances.any():
-        return None
-    distances = distances.astype(np.float32)
     rows = distances > np.sort(distances)[-1 - int(np.sqrt(sample.n) / 2)]
-    if not rows.any() or not _can_spare(sample, rows, splits):
+    names = tuple(repr(sample.control_names[j]) for j in np.unique(causes[rows]))
+    return (
+        Isolated(sample, rows, names) if rows.any() and _can_spare(sample, rows, splits) else None
+    )
+
+
+def by_predicted_dose(
+    sample: Sample, splits: Sequence[Split], before: Isolated | None, fits: Sequence[Nuisance]
+) -> Isolated | None:
+    """Return those isolated `before` with any rows whose far dose the `fits` to the rest missed."""
+    if sample.n < _FEWEST_ROWS or sample.effects or "treatment_mean" not in fits[0]:
         return None
-    return Isolated(sample, rows, tuple(sample.control_names[j] for j in np.unique(causes[rows])))
+    rows = before.rows.copy() if before else np.zeros(sample.n, dtype=bool)
+    e = np.mean([fit["treatment_mean"] for fit in fits], axis=0)
+    if not len(far := np.flatnonzero(~rows)[_missed_tails(e, sample.treatment[~rows] - e)]):
+        return None
+    rows[far] = True
+    causes = f"the predicted {sample.treatment_name!r}", *(before.causes if before else ())
+    return Isolated(sample, rows, causes) if _can_spare(sample, rows, splits) else None
 
 
 def _distances(values: Floats) -> Floats | None:
@@ -106,22 +122,39 @@ def _distances(values: Floats) -> Floats | None:
     ordered = np.sort(values)
     if ordered[most] == ordered[-1 - most]:
         return None
-    centred, limits = ordered - ordered[n // 2], []
+    centred, counts = ordered - ordered[n // 2], []
     for side in centred, -centred[::-1]:
         bulk, tail = side[most : n - most - 1], side[n - most - 1 :]
-        counts = len(bulk) + np.arange(1, most + 1)
-        means = (bulk.sum() + np.cumsum(tail[:-1])) / counts
-        spreads = np.sqrt((bulk @ bulk + np.cumsum(tail[:-1] ** 2)) / counts - means**2)
-        wide = np.diff(tail) > n**0.25 * spreads
-        if wide.any():
+        sizes = len(bulk) + np.arange(1, most + 1)
+        means = (bulk.sum() + np.cumsum(tail[:-1])) / sizes
+        spreads = np.sqrt((np.sum(bulk**2) + np.cumsum(tail[:-1] ** 2)) / sizes - means**2)
+        if (wide := np.diff(tail) > n**0.25 * spreads).any():
             # The next value of a rare count is many SDs away, but is no farther than usual.
             steps = np.diff(side[most : n - most])
             wide &= np.diff(tail) > 2.5 * np.median(steps[steps > 0])
-        limits.append(int(most - wide.argmax()) if wide.any() else 0)
-    if not any(limits):
+        counts.append(int(most - wide.argmax()) if wide.any() else 0)
+    if not any(counts):
         return None
-    rest = ordered[limits[1] : n - limits[0]]
-    return np.maximum(np.maximum(values - rest[-1], rest[0] - values), 0) / rest.std()
+    rest = ordered[counts[1] : n - counts[0]]
+    beyond = np.maximum(np.maximum(values - rest[-1], rest[0] - values), 0)
+    return (beyond / rest.std()).astype(np.float32)
+
+
+def _missed_tails(e: Floats, v: Floats) -> Ints:
+    """Return the rows whose predictions `e` are sparse, if errors there can bias by a quarter SE.
+
+    Where the dose's own noise doubles toward a tail, its rows hold real weight, and all stay.
+    """
+    count = int(np.sqrt(len(e)))
+    order, found = np.argsort(e, kind="stable"), [np.zeros(0, dtype=np.intp)]
+    usual = v[order[count:-count]].std()
+    for side in order, order[::-1]:
+        noise = max(np.median(np.abs(v[side[:count]])) / ndtri(0.75), usual)
+        reach = np.abs(e[side[:count]] - e[side[_NEIGHBOURS : count + _NEIGHBOURS]])
+        rows = side[: np.max(np.flatnonzero(reach > 2 * noise), initial=-1) + 1]
+        if noise < 2 * usual and np.sum((v[rows] / noise) ** 2 - 2) > count / 4:
+            found.append(rows)
+    return np.concatenate(found)
 
 
 def _can_spare(sample: Sample, rows: Bools, splits: Sequence[Split]) -> bool:

@@ -7,7 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import contbal as cb
-from contbal.nuisance.isolated import find_isolated
+from contbal.nuisance.isolated import by_controls
+from tests.benchmarks.studies import with_warnings
 from tests.tables import assert_same, everything
 
 pytestmark = pytest.mark.filterwarnings("ignore::contbal.ContbalWarning")
@@ -31,7 +32,7 @@ def data():
 def isolated_in(*controls, treatment=None, **options):
     y, d = np.random.default_rng(1).normal(size=(2, len(controls[0])))
     model = cb.WADE(y, d if treatment is None else treatment, np.transpose(controls), **options)
-    found = find_isolated(model._sample, [])
+    found = by_controls(model._sample, [])
     return [] if found is None else np.flatnonzero(found.rows).tolist()
 
 
@@ -103,6 +104,50 @@ def test_wealth_with_a_pareto_tail_leaves_the_estimate_near_the_oracle():
         fit = cb.WADE(mean + noise, mean + v, wealth.T).fit(repeats=1)
         gaps.append((fit.params.item() - v @ noise / (v @ v)) * np.sqrt(2000))
     assert np.abs(gaps).mean() < 0.6
+
+
+SHAPES = {
+    "product": lambda income, age: income * age,
+    "square": lambda income, age: 0.1 * income**2,
+    "exponential": lambda income, age: 0.2 * np.exp(1.5 * age),
+    "reciprocal": lambda income, age: 0.7 / income,
+}
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_a_mean_that_soars_in_a_tail_leaves_the_estimate_near_the_oracle(shape):
+    gaps, errors = [], []
+    for rng in map(np.random.default_rng, range(6)):
+        log_income, age, v, noise = rng.normal(size=(4, 2000))
+        mean = SHAPES[shape](income := np.exp(log_income), age)
+        fit = cb.WADE(mean + noise, mean + v, np.column_stack([income, age])).fit(repeats=1)
+        gaps.append(fit.params.item() - v @ noise / (v @ v))
+        errors.append(fit.bse.item())
+    assert np.abs(gaps).mean() * np.sqrt(2000) < 0.6
+    assert np.mean(errors) * np.sqrt(2000) < 1.1
+
+
+def test_a_far_predicted_dose_gets_no_weight_or_else_a_warning():
+    set_apart = 0
+    for rng in map(np.random.default_rng, range(6)):
+        x, v, noise = rng.normal(size=(3, 2000))
+        x[0] = 4.5
+        mean = 0.3 * np.exp(1.5 * x)
+        fit, warned = with_warnings(cb.WADE(mean + noise, mean + v, x[:, None]).fit, repeats=1)
+        assert warned or abs(fit.params.item() - v @ noise / (v @ v)) < 1.5 * fit.bse.item()
+        if any("because of a value of the predicted 'd' far beyond" in of for of in fit.notes):
+            apart = (fit.row_weights().stratum == 0).to_numpy()
+            assert apart[0]
+            assert x[apart].min() > 1.5
+            set_apart += 1
+    assert set_apart >= 3
+
+
+def test_rows_keep_their_weight_where_the_dose_itself_is_noisy():
+    for rng in map(np.random.default_rng, range(8)):
+        x, shock, noise = rng.normal(size=(3, 2000))
+        fit = cb.WADE(x + shock + noise, np.exp(x + shock), x[:, None]).fit(repeats=1)
+        assert not any("no weight" in note for note in fit.notes)
 
 
 def test_ordinary_controls_isolate_no_row():
