@@ -29,6 +29,8 @@ UNTESTABLE = (
     "The denominator is not clearly positive, so the standard error and interval are unreliable "
     "and no stars are given."
 )
+# The farthest row can spoil a first stage so much that the next ones show only without it.
+_MOST_RESTARTS = 2
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -196,7 +198,9 @@ def predict(
 
     isolated = by_controls(plan.sample, splits) if plan.staged else None
     rest, folds, shared = first_stage(isolated)
-    if plan.staged and (more := by_predicted_dose(plan.sample, splits, isolated, shared)):
+    for _ in range(_MOST_RESTARTS if plan.staged else 0):
+        if not (more := by_predicted_dose(plan.sample, splits, isolated, shared)):
+            break
         isolated, (rest, folds, shared) = more, first_stage(more)
     fits = _second_stage(rest, estimands, folds, shared, check, n_jobs)
     for estimand, predicted in zip(estimands, fits, strict=True):

@@ -106,7 +106,7 @@ def isolated_rows(fit: Evidence) -> list[Finding]:
     """Say which rows the default learner gave no weight, since they are not in the population."""
     if fit.isolated is None:
         return []
-    count, causes = int(fit.isolated.rows.sum()), fit.isolated.causes
+    count, causes = int(fit.isolated.rows.sum()), [*dict.fromkeys(fit.isolated.causes)]
     named = " or ".join(causes if len(causes) <= 3 else [*causes[:2], "another control"])
     subject = "1 row has" if count == 1 else f"{count:,} rows have"
     text = (

@@ -143,7 +143,8 @@ def _distances(values: Floats) -> Floats | None:
 def _missed_tails(e: Floats, v: Floats) -> Ints:
     """Return the rows whose predictions `e` are sparse, if errors there can bias by a quarter SE.
 
-    Where the dose's own noise doubles toward a tail, its rows hold real weight, and all stay.
+    Where the dose's own noise doubles toward a tail, its rows hold real weight. They stay, unless
+    the last prediction is beyond a wide gap even in that noise.
     """
     count = int(np.sqrt(len(e)))
     order, found = np.argsort(e, kind="stable"), [np.zeros(0, dtype=np.intp)]
@@ -152,7 +153,8 @@ def _missed_tails(e: Floats, v: Floats) -> Ints:
         noise = max(np.median(np.abs(v[side[:count]])) / ndtri(0.75), usual)
         reach = np.abs(e[side[:count]] - e[side[_NEIGHBOURS : count + _NEIGHBOURS]])
         rows = side[: np.max(np.flatnonzero(reach > 2 * noise), initial=-1) + 1]
-        if noise < 2 * usual and np.sum((v[rows] / noise) ** 2 - 2) > count / 4:
+        is_noise = noise > 2 * usual and reach[0] < len(e) ** 0.25 * noise
+        if not is_noise and np.sum((v[rows] / noise) ** 2 - 2) > count / 4:
             found.append(rows)
     return np.concatenate(found)
 
