@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from contbal import fitting
+from contbal import predicting
 from contbal._arguments import as_list
 from contbal._typing import Bools, Floats
 from contbal.diagnostics.bias import gains
@@ -98,7 +98,7 @@ class Refits:
         for (estimand, sample), batch in zip(self._problems, batches, strict=False):
             wanted = tuple(estimand.columns(sample).values())
             plan = Plan(_keeping(sample, kept), self._methods, wanted, {}, settings.variance_floor)
-            (predicted,) = fitting.predict(
+            (predicted,) = predicting.predict(
                 plan, [estimand], batch, check=False, n_jobs=self.n_jobs, progress=self.progress
             )
             fitted += predicted.nuisances

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from contbal import fitting
+from contbal import fitting, predicting
 from contbal.checks.evidence import Finding
 from contbal.estimands import Dose, Estimand
 from contbal.exceptions import OptionError
@@ -64,7 +64,7 @@ def prepare(
         wanted += [key for record in records for key in record.describing]
     methods |= {"description": AUTO}
     plan = Plan(sample, methods, tuple(dict.fromkeys(wanted)), given, floor, on_floor)
-    predictions = fitting.predict(
+    predictions = predicting.predict(
         plan, records, splits, n_jobs=options.n_jobs, progress=options.progress
     )
     solvers: dict[str, Solver] = {}

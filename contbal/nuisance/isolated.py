@@ -45,10 +45,11 @@ class Isolated:
         """Return the plan and the folds of the other rows."""
         kept = ~self.rows
         supplied = {name: values[kept] for name, values in plan.supplied.items()}
+        on_floor = {name: values[kept] for name, values in plan.supplied_on_floor.items()}
         folds = [
             Split(np.unique(of.labels[kept], return_inverse=True)[1], of.seed) for of in splits
         ]
-        return replace(plan, sample=self.rest, supplied=supplied), folds
+        return replace(plan, sample=self.rest, supplied=supplied, supplied_on_floor=on_floor), folds
 
     def padded(self, values: np.ndarray, own: Floats | float | None = None) -> np.ndarray:
         """Return the other rows' values, with `own` or else their median in the isolated rows."""

@@ -61,7 +61,8 @@ class Nuisance:
         """Return the predictions of some of the rows."""
         predictions = {name: values[kept] for name, values in self.predictions.items()}
         floored = {name: values[kept] for name, values in self.floored.items()}
-        return replace(self, predictions=predictions, folds=self.folds[kept], floored=floored)
+        folds = np.unique(self.folds[kept], return_inverse=True)[1]
+        return replace(self, predictions=predictions, folds=folds, floored=floored)
 
     def columns_of(self, nuisance: str) -> list[str]:
         """Return the names of a nuisance's predictions: its own, or one for each arm."""

@@ -276,7 +276,7 @@ class CrossFitResults(Results):
             raise OptionError("`learner` only fits benchmarks. Name some with `benchmark`.")
         variables = self._source.control_variables
         left_out = {} if benchmark is None else read_benchmarks(self._sample, variables, benchmark)
-        refits = Refits(self._fit, learner, n_jobs, progress)
+        refits = Refits(self._fit.without_isolated, learner, n_jobs, progress)
         gains = {label: refits.gains(columns) for label, columns in left_out.items()}
         found = analyse(self._fit, gains, cf_y=cf_y, cf_d=cf_d, rho=rho, null=null, alpha=alpha)
         return SensitivityResults(_whole=self, _fit=found)

@@ -90,6 +90,16 @@ def test_its_own_predictions_give_the_same_estimate(data, estimand):
     assert again.params.item() == pytest.approx(fit.params.item())
 
 
+def test_a_benchmark_measures_a_control_among_the_rows_that_have_weight(data):
+    whole, rest = (
+        cb.wade("y ~ d | age + income", of).fit(folds=of.fold).sensitivity(benchmark="income")
+        for of in (data, data.drop(FAR))
+    )
+    shares = [of.benchmarks()[["cf_y", "cf_d"]] for of in (whole, rest)]
+    pd.testing.assert_frame_equal(*shares)
+    assert shares[0].max(axis=None) < 0.9
+
+
 def test_other_learners_keep_every_row(data):
     fit = cb.wade("y ~ d | age + income", data).fit(learner="linear", repeats=1)
     assert (fit.row_weights().loc[FAR, "balancing"] != 0).all()
