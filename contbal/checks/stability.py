@@ -106,12 +106,9 @@ def isolated_rows(fit: Evidence) -> list[Finding]:
     """Say which rows the default learner gave no weight, since they are not in the population."""
     if fit.isolated is None:
         return []
-    count, causes = int(fit.isolated.rows.sum()), [*dict.fromkeys(fit.isolated.causes)]
-    named = " or ".join(causes if len(causes) <= 3 else [*causes[:2], "another control"])
-    subject = "1 row has" if count == 1 else f"{count:,} rows have"
     text = (
-        f"{subject} no weight, because of a value of {named} far beyond all the others. "
-        "Correct such a value if it is an error. Otherwise a logarithm may bring the row in."
+        f"{fit.isolated.counted} no weight, because of {fit.isolated.reason}. Correct such a value "
+        "if it is an error. Otherwise a logarithm may bring the row in."
     )
     return [Finding(text)]
 

@@ -12,7 +12,6 @@ from contbal import inference
 from contbal._arguments import is_whole
 from contbal._typing import Floats, Ints
 from contbal.checks.evidence import Finding
-from contbal.clusters import Clusters
 from contbal.curves.doses import read_numbers, written
 from contbal.exceptions import DataError, DataWarning, OptionError
 from contbal.fitting import CrossFit
@@ -91,12 +90,8 @@ def rows_of(sample: Sample, edges: Floats) -> list[Ints]:
 
 def subsample(sample: Sample, rows: Ints) -> Sample:
     """Return the sample of one range."""
-    weights = None if sample.weights is None else sample.weights[rows]
-    one, other = (
-        Clusters(sample.n, codes).among(rows)
-        for codes in (sample.cluster_codes, sample.crossed_codes)
-    )
-    fewest = min((way.count for way in (one, other) if way), default=MIN_CLUSTERS)
+    part = sample.among(rows)
+    fewest = min((way.count for way in part.clusters.ways if way), default=MIN_CLUSTERS)
     if fewest < 2:
         raise DataError("all of its rows lie in one cluster. Use wider ranges.")
     few = fewest < MIN_CLUSTERS <= min(way.count for way in sample.clusters.ways)
@@ -105,21 +100,12 @@ def subsample(sample: Sample, rows: Ints) -> Sample:
         if few
         else ()
     )
-    controls = Design(
-        np.asfortranarray(sample.controls[rows]), sample.control_names, sample.control_terms
-    )
+    controls = Design(part.controls, sample.control_names, sample.control_terms)
     check_not_determined(
         {f"the treatment {sample.treatment_name!r}": sample.treatment[rows]}, controls
     )
     return replace(
-        sample,
-        outcome=sample.outcome[rows],
-        treatment=sample.treatment[rows],
-        controls=controls.values,
-        rows=sample.rows[rows],
-        weights=None if weights is None else weights / weights.mean(),
-        cluster_codes=one.codes,
-        crossed_codes=other.codes,
+        part,
         dropped=(*sample.dropped, ("dose in another range", sample.n - len(rows))),
         notes=(*sample.notes, *said),
         cautions=(*sample.cautions, *said),

@@ -108,14 +108,14 @@ class Sample:
         codes = self.effect_codes
         return Effects(np.zeros((0, self.n), dtype=int) if codes is None else codes)
 
-    def among(self, kept: Bools) -> "Sample":
+    def among(self, kept: Ints | Bools) -> "Sample":
         """Return the sample of some of the rows."""
         ways = [way.among(kept).codes for way in self.clusters.ways]
         return replace(
             self,
             outcome=self.outcome[kept],
             treatment=self.treatment[kept],
-            controls=self.controls.T.compress(kept, axis=1).T,
+            controls=self.controls.T.take(np.arange(self.n)[kept], axis=1).T,
             rows=self.rows[kept],
             weights=None if self.weights is None else (w := self.weights[kept]) / w.mean(),
             cluster_codes=ways[0],

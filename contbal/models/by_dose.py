@@ -24,6 +24,7 @@ from contbal.models.splits import read_splits
 from contbal.nuisance.choice import AUTO, choose
 from contbal.nuisance.curve import CURVE_NUISANCES
 from contbal.nuisance.folds import default_repeats
+from contbal.nuisance.isolated import by_controls
 from contbal.scores import Score
 
 # Predictions for the whole sample miss a range's mean dose by far more standard errors than this.
@@ -108,6 +109,13 @@ def fit_dose_response(
     )
     curve, found = fit_curve(sample, support, doses, bandwidth, first, refined, settings)
     give_warnings(found)
+    if far := by_controls(sample, splits):
+        # The curve is a mean over everyone, so leaving such a row out could move its level far.
+        note = (
+            f"{far.counted} {far.reason}, so the curve extrapolates. Correct such a value if it "
+            "is an error. Otherwise its logarithm may narrow the band."
+        )
+        curve = replace(curve, notes=(*curve.notes, note))
     return curve
 
 

@@ -36,6 +36,18 @@ class Isolated:
     rows: Bools
     causes: tuple[str, ...] = ()
 
+    @property
+    def reason(self) -> str:
+        """What sets the rows apart, in a note's words."""
+        causes = [*dict.fromkeys(self.causes)]
+        named = " or ".join(causes if len(causes) <= 3 else [*causes[:2], "another control"])
+        return f"a value of {named} far beyond all the others"
+
+    @property
+    def counted(self) -> str:
+        """How many they are, as the start of a sentence."""
+        return "1 row has" if (count := self.rows.sum()) == 1 else f"{count:,} rows have"
+
     @cached_property
     def rest(self) -> Sample:
         """The sample of the other rows."""

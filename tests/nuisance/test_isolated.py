@@ -100,6 +100,15 @@ def test_a_benchmark_measures_a_control_among_the_rows_that_have_weight(data):
     assert shares[0].max(axis=None) < 0.9
 
 
+def test_a_curve_keeps_the_rows_and_says_that_it_extrapolates(data):
+    with_far, without = (
+        cb.wade("y ~ d | age + income", of).dose_response([0.0], repeats=1).summary().as_text()
+        for of in (data, data.drop(FAR))
+    )
+    assert "3 rows have a value of 'income' far beyond" in with_far
+    assert "far beyond" not in without
+
+
 def test_other_learners_keep_every_row(data):
     fit = cb.wade("y ~ d | age + income", data).fit(learner="linear", repeats=1)
     assert (fit.row_weights().loc[FAR, "balancing"] != 0).all()
