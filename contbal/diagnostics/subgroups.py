@@ -193,9 +193,12 @@ def _projected(fit: CrossFit, basis: projection.Basis) -> Estimate:
         else:
             splits = [projection.project(score, sample, basis) for score in fit.scores]
     except np.linalg.LinAlgError:
+        cause = "the controls predict the treatment exactly"
+        if fit.isolated is not None:
+            cause += ", or every row is isolated and has no weight,"
         raise EstimationError(
-            "the controls predict the treatment exactly for some values of the moderators, so "
-            "there is nothing to estimate from. Merge those rows with another group."
+            f"{cause} for some values of the moderators, so there is nothing to estimate from. "
+            "Merge those rows with another group."
         ) from None
     return projection.combine_blocks(
         splits, len(fit.estimate.params), partial(fit.estimand.combine, fit.sample)

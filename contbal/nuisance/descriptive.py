@@ -54,9 +54,8 @@ def regression(sample: Sample, name: str, split: Split) -> Floats:
     by_arm = len(sample.arms) > 2
     group = ARM_NUISANCES if by_arm else next(group for group in _GROUPS if name in group)
     key, latest = hashlib.sha256(split.labels.tobytes()), _LATEST.setdefault(sample, {})
-    key.update(
-        str(split.seed).encode() + (b"" if split.isolated is None else split.isolated.tobytes())
-    )
+    key.update(str(split.seed).encode())
+    key.update(b"" if split.isolated is None else split.isolated.tobytes())
     if (held := latest.get(group)) is None or held[0] != key.digest():
         if by_arm:
             plan = Plan(sample, choose("auto", group), tuple(arm_columns(sample, group)))

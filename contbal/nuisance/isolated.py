@@ -14,6 +14,7 @@ from scipy.special import ndtri
 
 from contbal._typing import Bools, Floats, Ints
 from contbal.formula.sample import Sample
+from contbal.nuisance.binary import has_two_values
 from contbal.nuisance.crossfit import Split
 from contbal.nuisance.fold_fit import Plan
 from contbal.nuisance.values import Nuisance, arm_column, nuisance_of
@@ -116,6 +117,9 @@ def by_predicted_dose(
     """Return those isolated `before` with any rows whose far dose the `fits` to the rest missed."""
     if sample.n < _FEWEST_ROWS or sample.effects or "treatment_mean" not in fits[0]:
         return None
+    if has_two_values(sample.treatment):
+        # The rows with the highest chance of a rare treatment are the ones that tell most.
+        return None
     rows = before.rows.copy() if before else np.zeros(sample.n, dtype=bool)
     e = np.mean([fit["treatment_mean"] for fit in fits], axis=0)
     if not len(far := np.flatnonzero(~rows)[_missed_tails(e, sample.treatment[~rows] - e)]):
@@ -167,7 +171,7 @@ def _missed_tails(e: Floats, v: Floats) -> Ints:
         reach = np.abs(e[side[:count]] - e[side[_NEIGHBOURS : count + _NEIGHBOURS]])
         rows = side[: np.max(np.flatnonzero(reach > 2 * noise), initial=-1) + 1]
         is_noise = noise > 2 * usual and reach[0] < len(e) ** 0.25 * noise
-        if not is_noise and np.sum((v[rows] / noise) ** 2 - 2) > count / 4:
+        if not is_noise and np.sum(v[rows] ** 2) > (2 * len(rows) + count / 4) * noise**2:
             found.append(rows)
     return np.concatenate(found)
 

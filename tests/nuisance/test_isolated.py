@@ -109,6 +109,12 @@ def test_a_curve_keeps_the_rows_and_says_that_it_extrapolates(data):
     assert "far beyond" not in without
 
 
+def test_a_group_of_isolated_rows_alone_is_refused_with_the_reason(data):
+    fit = cb.wade("y ~ d | age + income", data).fit(repeats=1)
+    with pytest.raises(cb.EstimationError, match="every row is isolated"):
+        fit.by("income > 50")
+
+
 def test_other_learners_keep_every_row(data):
     fit = cb.wade("y ~ d | age + income", data).fit(learner="linear", repeats=1)
     assert (fit.row_weights().loc[FAR, "balancing"] != 0).all()
