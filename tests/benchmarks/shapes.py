@@ -532,6 +532,67 @@ def life_cycle(n, rng):
     return x, m + 0.3 * x[5], 1.3 * m + 0.3 * x[6]
 
 
+def auction(n, rng):
+    """The second highest of six bids, if it beats a reserve price."""
+    x = rng.normal(size=(9, n))
+    m = np.maximum(np.sort(x[:6], axis=0)[-2], 0.5 * x[6])
+    return x, 1.6 * m + 0.3 * x[7], 2 * m - 0.3 * x[8]
+
+
+def districts(n, rng):
+    """Each of twenty districts on a map has a policy of its own."""
+    x, constants = rng.uniform(size=(6, n)), fixed(30)
+    district = np.linalg.norm(x[:2] - constants.uniform(size=(20, 2, 1)), axis=1).argmin(axis=0)
+    m = 0.6 * constants.normal(size=20)[district]
+    return x, m + x[2], 1.2 * m + x[3]
+
+
+def means_test(n, rng):
+    """A benefit for those who pass three tests, which falls with their income."""
+    x = rng.normal(size=(10, n))
+    income, assets, need = fixed(31).normal(size=(3, 6)) @ x[:6] / 2.4
+    m = (income < 0.8) * (assets < 0.8) * (need > -0.8) * (1 - 0.4 * income)
+    return x, m + 0.3 * x[6], 1.3 * m + 0.3 * x[0]
+
+
+def cheapest_route(n, rng):
+    """The shortest of five routes, which share eight roads."""
+    x = rng.gamma(5, size=(11, n))
+    routes = ([0, 1, 2], [0, 3, 4], [5, 1, 4], [5, 6, 7], [3, 6, 2])
+    m = np.min([x[route].sum(axis=0) for route in routes], axis=0) / 2
+    return x, m + 0.1 * x[8], 0.1 * x[9] - 1.2 * m
+
+
+def deep_network(n, rng):
+    x, constants = rng.normal(size=(10, n)), fixed(32)
+    hidden = np.tanh(constants.normal(size=(8, 7)) @ x[:7] / 2)
+    m = constants.normal(size=8) @ np.maximum(constants.normal(size=(8, 8)) @ hidden, 0)
+    m /= m.std()
+    return x, m + 0.3 * x[7], m + 0.3 * x[8]
+
+
+def spread(n, rng):
+    """The gap between the highest and the lowest of five prices."""
+    x = rng.uniform(size=(8, n))
+    m = 4 * np.ptp(x[:5], axis=0)
+    return x, m + x[5], 1.2 * m - x[6]
+
+
+def overtime(n, rng):
+    """Pay for the hours over eight on each of five days, or over forty in the week."""
+    x = np.vstack([8 + 1.5 * rng.normal(size=(5, n)), rng.normal(size=(4, n))])
+    m = np.maximum(np.maximum(x[:5] - 9, 0).sum(axis=0), x[:5].sum(axis=0) - 41)
+    return x, 0.7 * m + 0.3 * x[5], 0.8 * m + 0.3 * x[6]
+
+
+def sectors(n, rng):
+    """Workers take the sector that suits them best, and its pay follows other traits."""
+    x, constants = rng.normal(size=(9, n)), fixed(33)
+    fit, pay = constants.normal(size=(2, 4, 5)) @ x[:5] / 2.2
+    m = 0.7 * np.take_along_axis(pay, fit.argmax(axis=0)[None], axis=0)[0]
+    return x, m + 0.3 * x[5], m + 0.3 * x[6]
+
+
 def unshared(n, rng):
     """Both means are hard to fit, but in different controls, so their errors leave no bias."""
     x = rng.normal(size=(6, n))
@@ -596,6 +657,8 @@ DEVELOPMENT = (
     two_triples,
     landscape,
     best_of_ten,
+    weakest_link,
+    segments,
 )
 SET_ASIDE = (
     ratios,
@@ -627,9 +690,15 @@ SET_ASIDE = (
     yield_curve,
     diet,
     gravity,
-    weakest_link,
     pension,
     concentration,
-    segments,
     life_cycle,
+    auction,
+    districts,
+    means_test,
+    cheapest_route,
+    deep_network,
+    spread,
+    overtime,
+    sectors,
 )
