@@ -1,6 +1,5 @@
 """Project residuals off a basis by weighted least squares, a block of rows at a time."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import reduce
 
@@ -21,6 +20,8 @@ _SERIES_TERMS = 8
 # Random directions that find leverages: for the result, and for drawing rows. With fewer rows to a
 # function than the last, leverages are large, and are computed exactly.
 _SKETCH, _ROUGH_SKETCH, _ROWS_PER_FUNCTION_TO_SKETCH = 32, 8, 30
+# So is any leverage that seems larger than this. Near one, a sketch's error would blow up the row.
+_LARGE_LEVERAGE = 0.1
 # A thinned Gram matrix has this many times n^¼ rows for each function. The fit then misses about
 # √n/2 of the χ² that least squares explains, all of it noise. Thinning must spare most rows.
 _THINNED_ROWS, _LEAST_THINNING = 2.0, 5
@@ -94,7 +95,8 @@ def project(
         del totals
     factor, coefficients = _solve(problem, blocks, n_jobs)
     exact = len(factor) <= _SKETCH or len(weights) < _ROWS_PER_FUNCTION_TO_SKETCH * len(factor)
-    solved = problem, _whitener(factor, None if exact else _SKETCH), coefficients
+    inverse = dtrtri(factor, lower=1)[0]
+    solved = problem, inverse, inverse if exact else _sketch(inverse, _SKETCH), coefficients
     result = np.empty((2 * len(targets) + 1, len(weights)))
     parts = run_here(_residuals, solved, blocks, n_jobs=n_jobs)
     for rows, values in zip(blocks, parts, strict=True):
@@ -137,8 +139,11 @@ def _solve(problem: _Problem, blocks: list[Ints], n_jobs: int | None) -> tuple[F
     n, prior = len(problem.root_weights), penalties(problem.basis)
     k, rng = len(prior), np.random.default_rng(0)
 
-    def step(sums: Iterator[Floats], scale: float, start: Floats) -> tuple[Floats, Floats]:
-        gram, moments = np.split(scale * reduce(np.add, sums), [k], axis=1)
+    def summed(parts: list[Ints]) -> Floats:
+        return reduce(np.add, run_here(_cross_products, problem, parts, n_jobs=n_jobs))
+
+    def step(sums: Floats, start: Floats) -> tuple[Floats, Floats]:
+        gram, moments = np.split(sums, [k], axis=1)
         # What the effects leave of a function that they absorb is rounding, beside its size before.
         squares = gram.diagonal() + (0 if problem.absorb is None else n / k)
         factor = cholesky(gram + np.diag(prior), squares)
@@ -146,14 +151,16 @@ def _solve(problem: _Problem, blocks: list[Ints], n_jobs: int | None) -> tuple[F
 
     zero, each = np.zeros((k, len(problem.targets))), _THINNED_ROWS * n**0.25
     if k <= 2 * _SKETCH or n < _LEAST_THINNING * each * k:
-        return step(run_here(_cross_products, problem, blocks, n_jobs=n_jobs), 1, zero)
+        return step(summed(blocks), zero)
     rows = np.sort(rng.choice(n, int(each * k), replace=False))
-    some = np.array_split(rows, 2 * (len(rows) // (2 * ROWS_AT_ONCE) + 1))
-    factor, start = step(
-        run_here(_cross_products, problem, some, n_jobs=n_jobs), n / len(rows), zero
-    )
-    shared = problem, np.sqrt(each) * _whitener(factor, _ROUGH_SKETCH), start, rng.uniform(size=n)
-    return step(run_here(_thinned_products, shared, blocks, n_jobs=n_jobs), 1, start)
+    pilot = summed(np.array_split(rows, 2 * (len(rows) // (2 * ROWS_AT_ONCE) + 1)))
+    factor, start = step(n / len(rows) * pilot, zero)
+    # The first fit understates the leverage of its own rows, so they all count, and are not drawn.
+    draws = rng.uniform(size=n)
+    draws[rows], pilot[:, k:] = 1, 0
+    sketch = np.sqrt(each) * _sketch(dtrtri(factor, lower=1)[0], _ROUGH_SKETCH)
+    others = run_here(_thinned_products, (problem, sketch, start, draws), blocks, n_jobs=n_jobs)
+    return step(reduce(np.add, others, pilot), start)
 
 
 def _cross_products(problem: _Problem, rows: Ints) -> Floats:
@@ -171,10 +178,14 @@ def _thinned_products(shared: tuple[_Problem, Floats, Floats, Floats], rows: Int
     return np.hstack([kept @ kept.T, x @ (targets - fitted).T])
 
 
-def _residuals(solved: tuple[_Problem, Floats, Floats], rows: Ints) -> Floats:
-    problem, whitener, coefficients = solved
+def _residuals(solved: tuple[_Problem, Floats, Floats, Floats], rows: Ints) -> Floats:
+    problem, inverse, whitener, coefficients = solved
     x, targets = problem.block(rows)
     fitted, whitened = np.split(np.vstack([coefficients.T, whitener]) @ x, [len(targets)])
+    if len(whitener) < len(inverse):
+        lengths = np.sqrt(np.einsum("ij,ij->j", whitened, whitened))
+        large = np.flatnonzero(lengths**2 > _LARGE_LEVERAGE)
+        whitened[:, large] *= np.linalg.norm(inverse @ x[:, large], axis=0) / lengths[large]
     residuals = targets - fitted
     hat = _OwnHat(whitened, problem.clusters.among(rows))
     term: Floats = residuals
@@ -187,16 +198,13 @@ def _residuals(solved: tuple[_Problem, Floats, Floats], rows: Ints) -> Floats:
     return np.vstack([residuals, rescaled, hat.leverage])
 
 
-def _whitener(factor: Floats, rows: int | None) -> Floats:
-    """Return a matrix W for which (Wx)'(Wx) is the hat matrix, or a random sketch with few `rows`.
+def _sketch(inverse: Floats, rows: int) -> Floats:
+    """Return a random W with few `rows`, for which (Wx)'(Wx) has the hat matrix as its mean.
 
     With many rows to a function the hat matrix's own parts are tiny, and a sketch finds them at a
-    fraction of the cost.
+    fraction of the cost of the Gram factor's whole `inverse`.
     """
-    inverse = dtrtri(factor, lower=1)[0]
-    if rows is None:
-        return inverse
-    signs = np.random.default_rng(0).choice([-1.0, 1.0], (rows, len(factor)))
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (rows, len(inverse)))
     return signs @ inverse / np.sqrt(rows)
 
 

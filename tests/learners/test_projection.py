@@ -9,7 +9,7 @@ from scipy.linalg import fractional_matrix_power
 
 from contbal.clusters import Clusters
 from contbal.learners.basis import Constant, evaluate
-from contbal.learners.kernels import Field
+from contbal.learners.kernels import Field, Kernel
 from contbal.learners.metric import matern
 from contbal.learners.projection import project
 from contbal.learners.surfaces import Axis, Surface
@@ -88,3 +88,16 @@ def test_a_large_sample_is_fitted_nearly_as_least_squares_does_even_in_a_rare_ce
     gap = project(basis, y[None], w, Clusters(n)).residuals[0] - exact
     assert 1e-6 < np.sum(w * gap**2) / np.mean(w * exact**2) < np.sqrt(n)
     assert np.abs(gap[rare > 0]).max() < 0.5 * noise.std()
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_rows_that_nearly_fit_themselves_get_their_true_leverage_in_a_large_sample(seed):
+    """Long tails and uneven weights make such rows. A leverage above one would blow them up."""
+    rng, n = np.random.default_rng(seed), 12_000
+    points, w = rng.standard_t(1.5, (3, n)).astype(np.float32) / 2, rng.lognormal(0, 2, n)
+    basis = {Constant(): 1, Kernel.covering(points, 100, 0, rng): 100}
+    exact = np.sum(np.linalg.qr(evaluate(basis, np.arange(n), np.sqrt(w)).T)[0] ** 2, axis=1)
+    leverage = project(basis, rng.normal(size=(1, n)), w, Clusters(n)).leverage
+    assert exact.max() > 0.8
+    assert leverage.max() <= 1
+    np.testing.assert_allclose(leverage[exact > 0.5], exact[exact > 0.5], rtol=0.2)
