@@ -132,6 +132,13 @@ class CrossFit(Estimated):
             isolated=None,
         )
 
+    @property
+    def kept_sample(self) -> Sample:
+        """The sample with no weight in the isolated rows, whose far values would swamp any mean."""
+        if self.isolated is None:
+            return self.sample
+        return replace(self.sample, weights=self.kept(self.sample.row_weights))
+
     @cached_property
     def scores(self) -> tuple[Score, ...]:
         """Each split's score."""

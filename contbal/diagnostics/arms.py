@@ -51,7 +51,7 @@ def against(estimate: Estimate, n_arms: int, reference: int) -> Estimate:
 
 def balance(fit: CrossFit, values: Floats) -> dict[str, Floats]:
     """Return each column's means by arm and their standardised distances, before and after."""
-    sample = fit.sample
+    sample = fit.kept_sample
     spreads = _spreads_within_arms(sample, values)[:, None]
     means = {
         when: _means_by_arm(sample, values, sample.row_weights * weights)

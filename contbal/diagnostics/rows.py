@@ -24,7 +24,7 @@ def weights(fit: CrossFit) -> dict[str, Floats]:
         arm = sample.arm_codes
         alpha = alpha / (np.bincount(arm, sampling * alpha) / np.bincount(arm, sampling))[arm]
     else:
-        alpha = normalized(sample, alpha)
+        alpha = normalized(sample, fit.kept(normalized(fit.kept_sample, alpha)))
     g, b = regressions.stratum_weights(fit), _denominators(fit)
     return {
         "balancing": alpha,

@@ -12,7 +12,6 @@ from contbal._labels import Labels, relabel, relabel_rows, relabel_sample
 from contbal._typing import Floats
 from contbal.diagnostics import precision, rows
 from contbal.diagnostics.precision import BiasBound
-from contbal.diagnostics.weighting import normalized
 from contbal.exceptions import OptionError
 from contbal.results import frames
 from contbal.results.cross_fit import CrossFitResults
@@ -65,7 +64,7 @@ class WADEResults(CrossFitResults):
         1.0
         """
         return frames.dose_weights(
-            self._sample, self._source, rows.balancing_weights(self._fit), by, data
+            self._fit.kept_sample, self._source, rows.balancing_weights(self._fit), by, data
         )
 
     def plot_dose_weights(
@@ -124,7 +123,7 @@ class WADEResults(CrossFitResults):
         True
         """
         return frames.balance(
-            self._sample, self._source, rows.balancing_weights(self._fit), columns, data
+            self._fit.kept_sample, self._source, rows.balancing_weights(self._fit), columns, data
         )
 
     def plot_balance(
@@ -193,7 +192,7 @@ class WADEResults(CrossFitResults):
         """
         from contbal.report.plots.doses import plot_rows
 
-        alpha = normalized(self._sample, rows.balancing_weights(self._fit))
+        alpha = rows.weights(self._fit)["balancing"]
         return plot_rows(alpha, "Balancing weight", relabel_sample(self._sample, labels), ax)
 
     def influence(self) -> pd.DataFrame:

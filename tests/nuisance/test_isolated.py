@@ -64,7 +64,11 @@ def test_a_fit_is_that_of_the_other_rows(data, entry, treatment, estimand, optio
     assert len(whole.notes) == len(rest.notes) + 1
     assert "3 rows have no weight, because of a value of 'income'" in whole.summary().as_text()
     assert "3 rows have no weight" in cb.table([whole]).as_latex()
-    assert whole.row_weights().loc[FAR, ["balancing", "stratum"]].abs().max(axis=None) < 0.01
+    assert whole.row_weights().loc[FAR, ["balancing", "stratum"]].abs().max(axis=None) < 1e-6
+    pd.testing.assert_frame_equal(whole.balance(), rest.balance(), rtol=1e-3, atol=1e-6)
+    if treatment == "d":
+        curves = [of.dose_weights().cumulative for of in (whole, rest)]
+        np.testing.assert_allclose(curves[0][curves[1].index], curves[1], atol=1e-6)
     pd.testing.assert_frame_equal(whole.nuisance_fit(), rest.nuisance_fit(), atol=1e-6)
     if "absorb" not in options:
         np.testing.assert_allclose(*(of.target_population().iloc[:3, 1] for of in (whole, rest)))
