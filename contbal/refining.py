@@ -26,7 +26,7 @@ from contbal.second_stage.adaptive import stages_by_fold, variance_factor
 from contbal.second_stage.dose import refine_dose
 from contbal.second_stage.noise import noise_dictionary, refine_noise
 from contbal.second_stage.projector import FEWEST_ROWS, Projector, Refined
-from contbal.second_stage.remainder import Remainder, finer_basis, shared_error
+from contbal.second_stage.remainder import Remainder, finer_basis, is_cut_short, shared_error
 
 
 def has_room(sample: Sample) -> bool:
@@ -59,7 +59,7 @@ def correct(
         return tuple(of.nuisance for of in splits), tuple(of.basis for of in splits)
 
     (final, bases), remainder = refined_by(stage), None
-    z, finer = _finer(stage, estimand, final[0], bases[0], seed)
+    z, finer = _finer(stage, estimand, first[0], Refined(final[0], bases[0]), seed)
     if finer:
         coarse, (fine, bases) = final, refined_by(replace(stage, finer=finer))
         remainder = Remainder(z, _move(sample, estimand, coarse, fine))
@@ -116,13 +116,14 @@ def response_misfit(
 
 
 def _finer(
-    stage: Projector, estimand: Estimand, nuisance: Nuisance, basis: Basis, seed: int
+    stage: Projector, estimand: Estimand, first: Nuisance, refined: Refined, seed: int
 ) -> tuple[float, Basis]:
     """Return the z-statistic of any error that a split's basis left, and the functions for it."""
-    sample, controls = stage.sample, cast(Plan, stage.plan).controls
+    sample, controls, (nuisance, basis) = stage.sample, cast(Plan, stage.plan).controls, refined
     with one_blas_thread():
         paired, weights = estimand.paired_residuals(sample, nuisance)
-        if not (z := shared_error(stage, basis, paired, weights, seed)):
+        z = shared_error(stage, basis, paired, weights, seed)
+        if not (z or is_cut_short(stage, basis, _move(sample, estimand, [first], [nuisance]))):
             return z, {}
         doses, outcome = estimand.residuals(sample, nuisance)
         afresh = make_dictionary(controls, doses, outcome, sample.effects, seed + 1)

@@ -14,6 +14,7 @@ from contbal.learners.kernels import Field, Kernel
 from contbal.learners.polynomials import Polynomial
 from contbal.learners.smooth import choose_terms
 from contbal.learners.surfaces import Additive, Surface
+from contbal.learners.switching import Switching
 from contbal.learners.task import Task
 from contbal.learners.terms import Term as SmoothTerm
 from contbal.learners.terms import width
@@ -113,7 +114,7 @@ class Sloped:
 # numbers were `fitted` to make it, and the `fewest` of its functions that are worth a trial.
 Learned = Kernel | Polynomial | Regimes | Additive
 Family = Surface | Learned
-Functions = Family | Terms | Field | Constant | Sloped
+Functions = Family | Switching | Terms | Field | Constant | Sloped
 # Each family in use, with how many of its functions.
 Basis = dict[Functions, int]
 

@@ -21,7 +21,7 @@ from contbal.learners.directions import (
 )
 from contbal.learners.features import Features
 from contbal.learners.importance import interacting
-from contbal.learners.inputs import Subsample, on_both_scales
+from contbal.learners.inputs import Subsample, Targets, on_both_scales
 from contbal.learners.kernels import Kernel
 from contbal.learners.polynomials import Polynomial
 from contbal.learners.regimes import find_terms, polished
@@ -47,11 +47,13 @@ class Dictionary:
     """The axes that surfaces are made on, and the families that were learned from the targets.
 
     `leading` are the inputs that are likeliest to matter, with no skew left in them.
+    `targets` are what a linear fit in those leaves of the doses and the outcome.
     """
 
     axes: Sequence[Axis]
     learned: Sequence[Learned]
     leading: Sequence[Input] = ()
+    targets: Targets | None = None
 
     @property
     def kernels(self) -> list[Kernel]:
@@ -108,6 +110,7 @@ def make_dictionary(
         tuple(axis for part in (given, *kernels, *regimes) for axis in part.axes),
         tuple(family for part in (*kernels, *regimes, given) for family in part.learned),
         [scales[0].inputs[j] for j in plain.ranked[: max(len(plain.chosen), _FEWEST_LEADING)]],
+        scales[0].targets,
     )
 
 

@@ -6,7 +6,7 @@ move with the other residual of similar rows, however many functions it would ta
 
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from scipy.linalg import cho_solve
@@ -16,12 +16,13 @@ from contbal._parallel import run_here
 from contbal._typing import Floats, Ints
 from contbal.clusters import Clusters
 from contbal.learners.basis import Basis, Constant, blocks_of, evaluate
-from contbal.learners.inputs import standardized
+from contbal.learners.inputs import Targets, standardized
 from contbal.learners.kernels import Kernel
 from contbal.learners.metric import distances
 from contbal.learners.polynomials import Polynomial
 from contbal.learners.projection import cholesky
 from contbal.learners.selection import Residuals, most_functions
+from contbal.learners.switching import Switching
 from contbal.learners.variables import look_up
 from contbal.second_stage.projector import Projector
 from contbal.weighted import effective_size
@@ -36,6 +37,8 @@ _MOST_PAIRS = 8_000_000
 _DOUBTFUL = 2.0
 # So many more functions add about an eighth to the standard error.
 _ROWS_PER_FINER_FUNCTION = 5
+# A basis is full with this share of the room. An error is strong at this share of the noise.
+_FULL, _STRONG = 0.9, 0.3
 
 
 class Remainder(NamedTuple):
@@ -59,10 +62,19 @@ def shared_error(
     return float(z.max()) if z.max() > -ndtri(0.5 / np.sqrt(len(rows)) / len(z)) else 0.0
 
 
+def is_cut_short(stage: Projector, basis: Basis, move: float) -> bool:
+    """Tell whether a search ran out of room on a strong error, whose removal made this `move`.
+
+    A few percent of such an error are a bias, and they lie in shapes too fine for the test.
+    """
+    is_full = sum(basis.values()) >= _FULL * most_functions(stage.sample.effects)
+    return is_full and move > _STRONG * np.sqrt(stage.sample.n)
+
+
 def finer_basis(
     stage: Projector, of_residuals: Kernel, doses: Floats, weights: Floats, seed: int
 ) -> Basis:
-    """Return many kernel functions in both metrics of the test, and in one learned afresh.
+    """Return a switching regression, and kernels in both metrics of the test and a fresh one.
 
     Uneven weights, or (m, n) residual `doses` that clusters share, leave room for fewer.
     """
@@ -70,12 +82,16 @@ def finer_basis(
     design_effect = max((stage.spread(doses.T) / (np.linalg.norm(doses) or 1.0)) ** 2, 1)
     free = effective_size(weights) / design_effect * (1 - sample.effects.sizes.sum() / sample.n)
     room = min(round(free) // _ROWS_PER_FINER_FUNCTION, most_functions(sample.effects, 2))
+    leading, targets = stage.dictionary.leading, cast(Targets, stage.dictionary.targets)
+    switching = Switching.fitted_to(leading, targets, max(free, 1) / sample.n, rng)
+    # Only the whole of it describes the regimes.
+    basis: Basis = {switching: switching.size} if 0 < switching.size <= room else {}
     unlearned = np.hstack([_unlearned(stage, rows) for rows in blocks_of(sample.n)])
     metrics = [unlearned, stage.dictionary.kernels[0].points, of_residuals.points]
-    if (count := room // len(metrics)) < 1:
-        return {}
+    if (count := (room - sum(basis.values())) // len(metrics)) < 1:
+        return basis
     kernels = [Kernel.covering(points, count, 0, rng) for points in metrics]
-    return {kernel: kernel.size for kernel in kernels}
+    return basis | {kernel: kernel.size for kernel in kernels}
 
 
 def _test(
