@@ -24,9 +24,10 @@ from contbal.nuisance.fold_fit import Plan
 from contbal.nuisance.values import Nuisance
 from contbal.second_stage.adaptive import stages_by_fold, variance_factor
 from contbal.second_stage.dose import refine_dose
+from contbal.second_stage.finer import finer_basis
 from contbal.second_stage.noise import noise_dictionary, refine_noise
 from contbal.second_stage.projector import FEWEST_ROWS, Projector, Refined
-from contbal.second_stage.remainder import Remainder, finer_basis, is_cut_short, shared_error
+from contbal.second_stage.remainder import Remainder, is_intricate, shared_error, switching_move
 
 
 def has_room(sample: Sample) -> bool:
@@ -63,7 +64,7 @@ def correct(
     if finer:
         coarse, (fine, bases) = final, refined_by(replace(stage, finer=finer))
         remainder = Remainder(z, _move(sample, estimand, coarse, fine))
-        # A finer basis seldom removes over half of such an error, so as much again may be left.
+        # A finer basis may remove only half of such an error, so as much again may be left.
         final = tuple(replace(of, widening=of.widening * hypot(1, remainder.move)) for of in fine)
     functions = int(np.median([sum(basis.values()) for basis in bases]))
     return final, _shift(sample, estimand, first, final, functions), remainder
@@ -118,12 +119,15 @@ def response_misfit(
 def _finer(
     stage: Projector, estimand: Estimand, first: Nuisance, refined: Refined, seed: int
 ) -> tuple[float, Basis]:
-    """Return the z-statistic of any error that a split's basis left, and the functions for it."""
+    """Return `shared_error`'s z for a split, and a finer basis if either test finds an error."""
     sample, controls, (nuisance, basis) = stage.sample, cast(Plan, stage.plan).controls, refined
     with one_blas_thread():
         paired, weights = estimand.paired_residuals(sample, nuisance)
         z = shared_error(stage, basis, paired, weights, seed)
-        if not (z or is_cut_short(stage, basis, _move(sample, estimand, [first], [nuisance]))):
+        if not z and not (
+            is_intricate(stage, basis, _move(sample, estimand, [first], [nuisance]))
+            and switching_move(stage, basis, paired, weights, seed) > 1
+        ):
             return z, {}
         doses, outcome = estimand.residuals(sample, nuisance)
         afresh = make_dictionary(controls, doses, outcome, sample.effects, seed + 1)

@@ -18,6 +18,8 @@ from contbal.learners.variables import Input, look_up
 _REGIMES = 24
 # For each root of the rows, the descent takes so many steps, and draws so many rows for each.
 _STEPS, _BATCH = 100, 4
+# A rough fit takes fewer steps, on no more than so many rows.
+_ROUGH_STEPS, _ROUGH_ROWS = 40, 7000
 # The step of the logits' coefficients, and of the lines'. A jump needs steep logits.
 _RATES = (0.25, 0.04)
 # A coefficient b costs this times log(1 + |b|/scale) in log likelihood, and so does each input that
@@ -49,16 +51,24 @@ class Switching:
 
     @classmethod
     def fitted_to(
-        cls, inputs: Sequence[Input], targets: Targets, worth: float, rng: np.random.Generator
+        cls,
+        inputs: Sequence[Input],
+        targets: Targets,
+        worth: float,
+        rng: np.random.Generator,
+        *,
+        rough: bool = False,
     ) -> "Switching":
         """Fit the mix of the targets that the inputs tell best.
 
         Each row is `worth` so many independent ones.
         """
-        x = _with_constant(inputs, targets.rows)
+        some = slice(_ROUGH_ROWS if rough else None)
+        x, values = _with_constant(inputs, targets.rows[some]), targets.values[:, some]
+        steps = int((_ROUGH_STEPS if rough else _STEPS) * np.sqrt(x.shape[1]))
         signs = _orientation(x)
-        values = targets.values * _orientation(targets.values)[:, None]
-        coefficients = _descend(x * signs[:, None], values, worth, rng) * signs
+        values = _orientation(values) * values
+        coefficients = signs.T * _descend(signs * x, values, steps, worth, rng)
         used = np.abs(coefficients) > _GONE * np.reshape(_SCALES, (2, 1, 1))
         used[:, :, 0] = True
         used &= (_shares(coefficients[0] @ x).sum(axis=1) > 3)[:, None]
@@ -87,9 +97,9 @@ def _with_constant(inputs: Sequence[Input], rows: Ints) -> Floats:
 
 
 def _orientation(values: Floats) -> Floats:
-    """Return the sign of each row's first value but zero, so that negating it changes nothing."""
+    """Return the sign of each row's first value but zero. Their product ignores a change of sign."""
     first = values[np.arange(len(values)), (values != 0).argmax(axis=1)]
-    return np.copysign(np.float32(1), first + 0.0)
+    return np.copysign(np.float32(1), first[:, None] + 0.0)
 
 
 def _shares(logits: Floats) -> Floats:
@@ -105,12 +115,13 @@ def _fit_and_slopes(indexes: Floats) -> tuple[Floats, Floats]:
     return fit, np.stack([shares * (lines - fit), shares])
 
 
-def _descend(x: Floats, targets: Floats, worth: float, rng: np.random.Generator) -> Floats:
+def _descend(
+    x: Floats, targets: Floats, steps: int, worth: float, rng: np.random.Generator
+) -> Floats:
     """Raise the penalised normal likelihood by Adam (Kingma and Ba 2015), a few rows at a time."""
-    p, n = x.shape
-    steps, batch = int(_STEPS * np.sqrt(n)), int(_BATCH * np.sqrt(n))
+    (p, n), batch = x.shape, int(_BATCH * np.sqrt(x.shape[1]))
     table = np.vstack([x, targets]).T.astype(np.float32, order="C")
-    rates, scales = (np.float32(of).reshape(2, 1, 1) for of in (_RATES, _SCALES))
+    rates, scales = (np.array(of, np.float32).reshape(2, 1, 1) for of in (_RATES, _SCALES))
     coefficients = np.zeros((2, _REGIMES, p), np.float32)
     coefficients[0] = rng.normal(size=(_REGIMES, p)) / np.sqrt(p)
     coefficients[1, :, 0] = 0.1 * rng.normal(size=_REGIMES)

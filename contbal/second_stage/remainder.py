@@ -1,4 +1,4 @@
-"""Test for errors that both means still share, and make the finer basis that they call for.
+"""Test for errors that both means still share after the search.
 
 Rows that are alike have alike errors, and independent noise. So a shared error makes one residual
 move with the other residual of similar rows, however many functions it would take to fit it.
@@ -15,17 +15,15 @@ from scipy.special import ndtri
 from contbal._parallel import run_here
 from contbal._typing import Floats, Ints
 from contbal.clusters import Clusters
-from contbal.learners.basis import Basis, Constant, blocks_of, evaluate
+from contbal.learners.basis import Basis, Constant, evaluate
 from contbal.learners.inputs import Targets, standardized
-from contbal.learners.kernels import Kernel
 from contbal.learners.metric import distances
 from contbal.learners.polynomials import Polynomial
 from contbal.learners.projection import cholesky
 from contbal.learners.selection import Residuals, most_functions
 from contbal.learners.switching import Switching
-from contbal.learners.variables import look_up
+from contbal.second_stage.finer import independent_rows, unlearned_metric
 from contbal.second_stage.projector import Projector
-from contbal.weighted import effective_size
 
 # Likeness fades by the factor e over this times n^(−¼), in a metric with a total variance of one.
 _RANGE = 2.0
@@ -35,10 +33,9 @@ _PROBES = 16
 _MOST_PAIRS = 8_000_000
 # Above this z a large sample gets a closer look, which would take too long to give every fit.
 _DOUBTFUL = 2.0
-# So many more functions add about an eighth to the standard error.
-_ROWS_PER_FINER_FUNCTION = 5
-# A basis is full with this share of the room. An error is strong at this share of the noise.
-_FULL, _STRONG = 0.9, 0.3
+# A basis is large with this share of the room, and an error strong at this share of the noise.
+# These only save time: a rough switching regression takes half as long as all the rest.
+_LARGE, _STRONG = 0.5, 0.07
 
 
 class Remainder(NamedTuple):
@@ -62,36 +59,33 @@ def shared_error(
     return float(z.max()) if z.max() > -ndtri(0.5 / np.sqrt(len(rows)) / len(z)) else 0.0
 
 
-def is_cut_short(stage: Projector, basis: Basis, move: float) -> bool:
-    """Tell whether a search ran out of room on a strong error, whose removal made this `move`.
+def is_intricate(stage: Projector, basis: Basis, move: float) -> bool:
+    """Tell whether a basis needed many functions for a strong error, and so made this `move`.
 
-    A few percent of such an error are a bias, and they lie in shapes too fine for the test.
+    A few percent of such an error are a bias, and can lie in folds too fine for `shared_error`.
     """
-    is_full = sum(basis.values()) >= _FULL * most_functions(stage.sample.effects)
-    return is_full and move > _STRONG * np.sqrt(stage.sample.n)
+    is_large = sum(basis.values()) >= _LARGE * most_functions(stage.sample.effects)
+    return is_large and move > _STRONG * np.sqrt(stage.sample.n)
 
 
-def finer_basis(
-    stage: Projector, of_residuals: Kernel, doses: Floats, weights: Floats, seed: int
-) -> Basis:
-    """Return a switching regression, and kernels in both metrics of the test and a fresh one.
-
-    Uneven weights, or (m, n) residual `doses` that clusters share, leave room for fewer.
-    """
-    sample, rng = stage.sample, np.random.default_rng([seed, 6])
-    design_effect = max((stage.spread(doses.T) / (np.linalg.norm(doses) or 1.0)) ** 2, 1)
-    free = effective_size(weights) / design_effect * (1 - sample.effects.sizes.sum() / sample.n)
-    room = min(round(free) // _ROWS_PER_FINER_FUNCTION, most_functions(sample.effects, 2))
+def switching_move(
+    stage: Projector, basis: Basis, residuals: Residuals, weights: Floats, seed: int
+) -> float:
+    """Return about how many SEs a rough switching regression would move the estimate."""
+    sample, rows, rng = stage.sample, stage.rows(seed), np.random.default_rng([seed, 7])
+    worth = independent_rows(stage, residuals.first[None], weights) / sample.n
     leading, targets = stage.dictionary.leading, cast(Targets, stage.dictionary.targets)
-    switching = Switching.fitted_to(leading, targets, max(free, 1) / sample.n, rng)
-    # Only the whole of it describes the regimes.
-    basis: Basis = {switching: switching.size} if 0 < switching.size <= room else {}
-    unlearned = np.hstack([_unlearned(stage, rows) for rows in blocks_of(sample.n)])
-    metrics = [unlearned, stage.dictionary.kernels[0].points, of_residuals.points]
-    if (count := (room - sum(basis.values())) // len(metrics)) < 1:
-        return basis
-    kernels = [Kernel.covering(points, count, 0, rng) for points in metrics]
-    return basis | {kernel: kernel.size for kernel in kernels}
+    switching = Switching.fitted_to(leading, targets, worth, rng, rough=True)
+    root = np.sqrt(weights[rows] / weights[rows].mean())
+    before, after = (
+        _residual_maker(stage, of, rows, root)(np.vstack(residuals[:2])[:, rows] * root)
+        for of in (basis, basis | {switching: switching.size})
+    )
+    slopes = before[1:] @ before[0] / (before[0] @ before[0] or 1.0)
+    products = after[0] * (after[1:] - np.outer(slopes, after[0]))
+    scores = sample.clusters.among(rows).sums(products.T)
+    spread = np.linalg.norm(scores - scores.mean(axis=0), axis=0) * np.sqrt(len(rows) / sample.n)
+    return float(np.max(np.abs(scores.sum(axis=0)) / np.where(spread > 0, spread, np.inf)))
 
 
 def _test(
@@ -114,7 +108,7 @@ def _test(
     left = leave(np.vstack([paired, rng.choice([-1.0, 1.0], (_PROBES, len(rows)))]))
     left[:m] = standardized(left[:m])
     left[1:m] -= np.outer(left[1:m] @ left[0] / len(rows), left[0])
-    metrics = [_unlearned(stage, rows), stage.dictionary.kernels[0].points[:, rows]]
+    metrics = [unlearned_metric(stage, rows), stage.dictionary.kernels[0].points[:, rows]]
     smoothed = np.vstack(
         [*run_here(partial(_smoothed, pairs), left * root, metrics, n_jobs=stage.n_jobs)]
     )
@@ -131,11 +125,6 @@ def _z(left: Floats, smoothed: Floats, clusters: Clusters) -> Floats:
     scores = clusters.sums((sums[0] * values[1:] + values[0] * sums[1:]).T)
     # Each pair counts in both of its rows. Where the basis fits every cell, only rounding is left.
     return scores.sum(axis=0) / np.sqrt(2 * np.sum(scores**2, axis=0) + 1e-2)
-
-
-def _unlearned(stage: Projector, rows: Ints) -> Floats:
-    leading = stage.dictionary.leading
-    return look_up(leading, rows) / np.float32(np.sqrt(len(leading)))
 
 
 def _residual_maker(

@@ -9,6 +9,7 @@ from contbal import refining
 from contbal.learners.features import Features
 from contbal.learners.selection import Residuals
 from contbal.second_stage import remainder
+from contbal.second_stage.finer import finer_basis
 from contbal.second_stage.projector import Projector
 from tests.benchmarks import shapes
 from tests.benchmarks.studies import ONE_SPLIT, with_warnings
@@ -25,7 +26,7 @@ def landscape(n=1500, height=2.0):
 
 def without_the_test(monkeypatch, fit):
     with monkeypatch.context() as patch:
-        patch.setattr(refining, "shared_error", lambda *_: 0.0)
+        patch.setattr(refining, "_finer", lambda *_: (0.0, {}))
         return with_warnings(fit)[0]
 
 
@@ -100,6 +101,41 @@ def test_units_jobs_and_a_saved_file_leave_a_widened_fit_as_it_is(tmp_path):
     assert cb.load(tmp_path / "fit.contbal").summary().as_text() == one.summary().as_text()
 
 
+def drawn(shape, height, n=2000):
+    """No effect, and the estimate of one who knows both means."""
+    rng = np.random.default_rng(0)
+    x, e, g = shape(n, rng)
+    v, noise = rng.normal(size=(2, n))
+    return cb.WADE(height * g + noise, height * e + v, x.T), v @ noise / (v @ v)
+
+
+@pytest.mark.parametrize("shape", [shapes.best_of_ten, shapes.segments])
+def test_most_of_an_error_along_many_borders_is_removed(monkeypatch, shape):
+    model, oracle = drawn(shape, 2)
+    coarse = without_the_test(monkeypatch, lambda: model.fit(**ONE_SPLIT))
+    fit = with_warnings(model.fit, **ONE_SPLIT)[0]
+    assert abs(fit.params.item() - oracle) < 0.4 * abs(coarse.params.item() - oracle)
+    assert abs(fit.params.item() - oracle) < fit.bse.item()
+
+
+@pytest.mark.parametrize("clustered", [False, True])
+def test_a_rough_switching_regression_tells_the_bias_of_a_shared_fold(clustered):
+    rng, n = np.random.default_rng(0), 2000
+    x, (v, r) = rng.normal(size=(n, 5)), rng.normal(size=(2, n))
+    shape = np.abs(x[:, 0] + x[:, 1]) / 2 - np.sqrt(1 / np.pi)
+    options = {"cluster": np.arange(n) // 5} if clustered else {}
+    sample = cb.WADE(r + shape, v + shape, x, **options)._sample
+    stage = Projector(sample, refining.dictionary_of(sample, Features(sample.controls), 0, 1))
+
+    def move(left):
+        residuals = Residuals(v + left, (r + left)[None], 0 * v)
+        return remainder.switching_move(stage, {}, residuals, np.ones(n), 0)
+
+    bias = shape.var() / (1 + shape.var())
+    assert move(shape) == pytest.approx(bias * np.sqrt(n), rel=0.25)
+    assert move(0) < 1
+
+
 @pytest.mark.parametrize("n", [600, 9000], ids=["all pairs", "in cells"])
 def test_a_shared_shape_is_found_and_two_unrelated_ones_are_not(n):
     rng = np.random.default_rng(0)
@@ -139,7 +175,7 @@ def test_the_finer_basis_shrinks_where_few_units_hold_the_information():
     stage, v = stage_on(rng.normal(size=(1500, 4)), rng, cluster=town), rng.normal(size=(1, 1500))
 
     def size(doses, weights):
-        basis = remainder.finer_basis(stage, stage.dictionary.kernels[0], doses, weights, 0)
+        basis = finer_basis(stage, stage.dictionary.kernels[0], doses, weights, 0)
         return sum(basis.values())
 
     assert 200 < size(v, np.ones(1500)) <= 300
