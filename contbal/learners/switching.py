@@ -97,7 +97,7 @@ def _with_constant(inputs: Sequence[Input], rows: Ints) -> Floats:
 
 
 def _orientation(values: Floats) -> Floats:
-    """Return the sign of each row's first value but zero. Their product ignores a change of sign."""
+    """Return the sign of each row's first value but zero. Times that, a negated row is the same."""
     first = values[np.arange(len(values)), (values != 0).argmax(axis=1)]
     return np.copysign(np.float32(1), first[:, None] + 0.0)
 
