@@ -35,7 +35,7 @@ _MOST_PAIRS = 8_000_000
 _DOUBTFUL = 2.0
 # A basis is large with this share of the room, and an error strong at this share of the noise.
 # These only save time: a rough switching regression takes half as long as all the rest.
-_LARGE, _STRONG = 0.5, 0.07
+_LARGE, _STRONG = 0.5, 0.06
 
 
 class Remainder(NamedTuple):
