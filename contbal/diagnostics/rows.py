@@ -17,14 +17,19 @@ def balancing_weights(fit: CrossFit) -> Floats:
     return fit.averaged(partial(fit.estimand.balancing_weights, fit.sample))
 
 
-def weights(fit: CrossFit) -> dict[str, Floats]:
-    """Return the balancing, stratum, debiased and sampling weights, each on its usual scale."""
+def scaled_balancing_weights(fit: CrossFit) -> Floats:
+    """Return α with mean 1 in each arm, or else with mean 0 and mean(α·D) = 1."""
     sample, sampling, alpha = fit.sample, fit.sample.row_weights, balancing_weights(fit)
     if sample.arms:
         arm = sample.arm_codes
-        alpha = alpha / (np.bincount(arm, sampling * alpha) / np.bincount(arm, sampling))[arm]
-    else:
-        alpha = normalized(sample, fit.kept(normalized(fit.kept_sample, alpha)))
+        return alpha / (np.bincount(arm, sampling * alpha) / np.bincount(arm, sampling))[arm]
+    # Centred among the other rows first, so that isolated rows stay at zero.
+    return normalized(sample, fit.kept(normalized(fit.kept_sample, alpha)))
+
+
+def weights(fit: CrossFit) -> dict[str, Floats]:
+    """Return the balancing, stratum, debiased and sampling weights, each on its usual scale."""
+    sampling, alpha = fit.sample.row_weights, scaled_balancing_weights(fit)
     g, b = regressions.stratum_weights(fit), _denominators(fit)
     return {
         "balancing": alpha,

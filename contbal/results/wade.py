@@ -192,7 +192,7 @@ class WADEResults(CrossFitResults):
         """
         from contbal.report.plots.doses import plot_rows
 
-        alpha = rows.weights(self._fit)["balancing"]
+        alpha = rows.scaled_balancing_weights(self._fit)
         return plot_rows(alpha, "Balancing weight", relabel_sample(self._sample, labels), ax)
 
     def influence(self) -> pd.DataFrame:
