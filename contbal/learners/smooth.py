@@ -71,7 +71,10 @@ class _Model:
 
     def __init__(self, task: Task) -> None:
         self._task, self._family, self._design = task, FAMILIES[task.kind], Design(task)
-        self._given = self._design.weights
+        self._given, self._dose_residual = self._design.weights, None
+        if task.dose_residual is not None:
+            # In the dose's own units, a search for slopes could overflow single precision.
+            self._dose_residual = task.dose_residual / task.features.whole.columns[0].spread
         self._coefficients: Floats = np.zeros(0)
         mean = np.average(task.target, weights=self._given)
         self._move_to(self._family.link(np.full(len(task.target), mean)))
@@ -120,7 +123,7 @@ class _Model:
         if self._task.kind == "mean" and self._task.undersmooth:
             found = into_the_tails(found, features, self._residual, design.weights)
             found = [term for term in found if term not in held]
-        if (v := self._task.dose_residual) is not None:
+        if (v := self._dose_residual) is not None:
             sloped = [term.term for term in held if isinstance(term, Slope)]
             problem = slope_problem(self._residual, v, design.weights)
             slopes = search(self._task, *problem, sloped, importance, linear=True)
@@ -149,7 +152,7 @@ class _Model:
         fit = self._residual, design.weights, design.matrix, design.solve
         boxes = rules.propose(task.features, seen, design.weights)
         found: list[Term] = [*rules.select(task, boxes, *fit)]
-        if (v := task.dose_residual) is not None and 0 in bent:
+        if (v := self._dose_residual) is not None and 0 in bent:
             residual, weights = slope_problem(self._residual, v, design.weights)
             boxes = rules.propose(task.features, residual + self._smooth_slope(), weights)
             boxes = [box for box in boxes if 0 not in box.columns]
@@ -203,14 +206,14 @@ class _Model:
         return Fit(np.concatenate(test), lambda: train)
 
     def _smooth_slope(self) -> Floats:
-        """Return the part of the slope in the dose that smooth terms in the controls make."""
+        """Return the part of the slope in the dose's z-score that smooth terms make."""
         features, slope = self._task.features, np.zeros(len(self._index))
         for term, place in self._design.terms:
             if isinstance(term, Product) and term.left == 0 and not term.squared:
                 term = Slope(Linear(term.right))
             if isinstance(term, Slope) and not isinstance(term.term, rules.Box):
                 slope += self._coefficients[place] @ term.term.values(features, slice(len(slope)))
-        return slope / features.whole.columns[0].spread
+        return slope
 
     def _slopes_with_their_levels(self, slopes: Sequence[Term], found: list[Term]) -> list[Term]:
         """Return each term times the dose, and what lets the dose's origin be anywhere."""

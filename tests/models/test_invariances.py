@@ -68,6 +68,17 @@ def test_changing_units_changes_nothing_but_the_units(make, of_y, of_d, of_x, sh
     np.testing.assert_allclose(after.bse * abs(of_d / of_y), before.bse, rtol=1e-5)
 
 
+@pytest.mark.parametrize("unit", [1e-25, 1e25])
+def test_a_slope_that_varies_is_found_whatever_the_doses_unit(unit):
+    x1, x2, x3, v, noise = np.random.default_rng(0).normal(size=(5, 800))
+    y = (x1 + v) * (x2 * x3 + (x1 > 0)) + np.exp(x2 / 2) * noise
+    before, after = (
+        cb.WADE(y, of * (x1 + v), np.c_[x1, x2, x3]).fit("general", repeats=1) for of in (1, unit)
+    )
+    assert unit * after.params.item() == pytest.approx(before.params.item(), rel=1e-5)
+    assert unit * after.bse.item() == pytest.approx(before.bse.item(), rel=1e-5)
+
+
 FOREST = RandomForestRegressor(5, min_samples_leaf=20)
 
 
