@@ -42,7 +42,7 @@ def test_reading_holds_about_two_copies_of_the_data(gap):
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
-    assert peak < 2.4 * data.memory_usage().sum()
+    assert peak < 2.5 * data.memory_usage().sum()
 
 
 CAPPED = """

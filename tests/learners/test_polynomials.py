@@ -23,7 +23,8 @@ def test_in_an_even_metric_the_first_terms_span_the_monomials_of_each_degree(deg
     family, x = family_of(controls, np.eye(5) / np.sqrt(5))
     monomials = PolynomialFeatures(degree).fit_transform(x.T.astype(float))
     ours = np.vstack([np.ones(len(ROWS)), family.values(monomials.shape[1] - 1, ROWS)]).T
-    np.testing.assert_allclose(ours @ np.linalg.lstsq(ours, monomials)[0], monomials, atol=1e-4)
+    fitted = ours @ np.linalg.lstsq(ours, monomials, rcond=None)[0]
+    np.testing.assert_allclose(fitted, monomials, atol=1e-4)
 
 
 def test_the_leading_direction_comes_first_within_a_degree():
