@@ -45,6 +45,27 @@ class Regimes:
 
 
 @dataclass(frozen=True, eq=False)
+class Lines:
+    """The controls themselves.
+
+    The first stage shrinks their small effects in both means. With p controls, that shared error
+    can be a bias of p/4√n standard errors, and more if some are rare dummies.
+    """
+
+    controls: Features
+    fitted = 0.0
+
+    @property
+    def size(self) -> int:
+        """How many distinct functions there are."""
+        return self.controls.p
+
+    def values(self, count: int, rows: Ints) -> Floats:
+        """Return the first `count` functions on some rows, as (count, rows)."""
+        return self.controls.z(rows)[:count]
+
+
+@dataclass(frozen=True, eq=False)
 class Terms:
     """The terms that the smooth learner chooses for a target, here without their penalties."""
 
@@ -113,7 +134,7 @@ class Sloped:
 # A family that was learned from the targets, as against a surface on given axes. It says how many
 # numbers were `fitted` to make it, and the `fewest` of its functions that are worth a trial.
 Learned = Kernel | Polynomial | Regimes | Additive
-Family = Surface | Learned
+Family = Surface | Lines | Learned
 Functions = Family | Switching | Terms | Field | Constant | Sloped
 # Each family in use, with how many of its functions.
 Basis = dict[Functions, int]

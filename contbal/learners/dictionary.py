@@ -10,18 +10,12 @@ import numpy as np
 from contbal._parallel import one_blas_thread, run_here
 from contbal._typing import Floats, Ints
 from contbal.effects import Effects
-from contbal.learners.basis import Learned, Regimes
+from contbal.learners.basis import Learned, Lines, Regimes
 from contbal.learners.borders import Term
-from contbal.learners.directions import (
-    MOST_INPUTS,
-    ROWS_TO_LEARN,
-    Candidates,
-    learn_directions,
-    learn_in_turn,
-)
+from contbal.learners.directions import MOST_INPUTS, Candidates, learn_directions, learn_in_turn
 from contbal.learners.features import Features
 from contbal.learners.importance import interacting
-from contbal.learners.inputs import Subsample, Targets, on_both_scales
+from contbal.learners.inputs import ROWS_TO_LEARN, Subsample, Targets, on_both_scales
 from contbal.learners.kernels import Kernel
 from contbal.learners.polynomials import Polynomial
 from contbal.learners.regimes import find_terms, polished
@@ -48,12 +42,14 @@ class Dictionary:
 
     `leading` are the inputs that are likeliest to matter, with no skew left in them.
     `targets` are what a linear fit in those leaves of the doses and the outcome.
+    `lines` are all the controls, if they are so many that shrinking their effects is a bias.
     """
 
     axes: Sequence[Axis]
     learned: Sequence[Learned]
     leading: Sequence[Input] = ()
     targets: Targets | None = None
+    lines: Lines | None = None
 
     @property
     def kernels(self) -> list[Kernel]:
@@ -96,7 +92,7 @@ def make_dictionary(
 
     # The longest go first, so that the threads end together.
     plain, searches = scales[-1], [partial(_learn_regimes, of, more) for of in scales]
-    curved = [j for j in plain.chosen if len(plain.inputs[j].values) > 2]
+    curved = [j for j in plain.chosen if not plain.dummies[j]]
     searches += [
         partial(_learn_kernels, of, squares, seed)
         for of in scales
@@ -111,13 +107,16 @@ def make_dictionary(
         tuple(family for part in (*kernels, *regimes, given) for family in part.learned),
         [scales[0].inputs[j] for j in plain.ranked[: max(len(plain.chosen), _FEWEST_LEADING)]],
         scales[0].targets,
+        Lines(controls) if controls.p > np.sqrt(controls.n) else None,
     )
 
 
 def _candidates(controls: Features, some: Subsample) -> list[Candidates]:
     """Return the inputs with no skew, if any has some, and then the inputs as they are."""
     targets = some.targets(z := controls.z(some.rows))
-    tested = np.sort(np.argsort(-targets.relevance, kind="stable")[:_MOST_TESTED])
+    # A rare dummy can interact in few rows, and a large category would take every place.
+    varied = np.array([1 - column.shares.max() for column in controls.columns], np.float32)
+    tested = np.sort(np.argsort(-targets.relevance * varied, kind="stable")[:_MOST_TESTED])
     inputs, scores = on_both_scales([controls.columns[j] for j in tested], some.rows)
     # A gap is chosen only for its bends. Its trend is the controls' own.
     relevance = np.pad(targets.relevance[tested], (0, len(inputs) - len(tested)))

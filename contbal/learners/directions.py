@@ -8,7 +8,7 @@ import numpy as np
 from contbal._typing import Bools, Floats
 from contbal.learners.basis import blocks_of
 from contbal.learners.importance import importance
-from contbal.learners.inputs import ROWS_PER_INPUT, Targets, squared
+from contbal.learners.inputs import ROWS_PER_INPUT, ROWS_TO_LEARN, Targets, squared
 from contbal.learners.kernels import Kernel
 from contbal.learners.metric import LEADING, first_metric, learn_metric
 from contbal.learners.pursuit import pursue
@@ -19,8 +19,6 @@ from contbal.learners.variables import Input, look_up
 _FEWEST_INPUTS, MOST_INPUTS = 10, 40
 # The χ² on four degrees that one useless control in 300 has with the targets.
 _RELEVANT = 16
-# The rows that metrics and regimes are learned on.
-ROWS_TO_LEARN = 7000
 # A metric's leading directions serve as axes, if they hold this share of its variance.
 _LEAST_SHARE = 0.02
 # A kernel can follow nothing in more dimensions, and costs too much time with more centres.
@@ -61,14 +59,22 @@ class Candidates:
         return cls(inputs, targets, *importance(axes, targets.rows, targets.values), relevance, p)
 
     @property
+    def dummies(self) -> Bools:
+        """Whether each input has just two values."""
+        return np.array([len(of.values) <= 2 for of in self.inputs])
+
+    @property
     def evident(self) -> Bools:
-        """Whether each input matters beyond chance."""
-        return (self.bends > 0) | (self.relevance > _RELEVANT)
+        """Whether each input matters beyond chance.
+
+        A trend hints at a shape, except in a dummy. Those of a category would crowd out all else.
+        """
+        return (self.bends > 0) | ((self.relevance > _RELEVANT) & ~self.dummies)
 
     @property
     def ranked(self) -> list[int]:
-        """The inputs that the targets bend in, and then those that they follow most."""
-        return np.lexsort((-self.relevance, -self.bends)).tolist()
+        """The inputs that the targets bend in, then those that they follow most, dummies last."""
+        return np.lexsort((-self.relevance, self.dummies, -self.bends)).tolist()
 
     @property
     def chosen(self) -> list[int]:

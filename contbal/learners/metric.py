@@ -126,8 +126,9 @@ def _turned(
     signal, steps = roots * directions.T @ mapping, directions.T / roots @ scores @ precision
     order = np.linalg.eigh(signal @ covariance @ signal.T)[1].T[::-1]
     signal, steps = order @ signal, order[:LEADING] @ steps
-    # Noise alone gives a step a χ² of one for each input.
-    clear = np.sum(steps @ covariance * steps, axis=1, keepdims=True) > len(covariance)
+    # Noise alone gives a step a χ² on p degrees. A step that followed it would pass for a shape.
+    p = len(covariance)
+    clear = np.sum(steps @ covariance * steps, axis=1, keepdims=True) > p + 3 * np.sqrt(2 * p)
     signal[:LEADING] += clear * steps
     return signal
 

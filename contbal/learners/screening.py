@@ -39,7 +39,8 @@ class Screen:
         self, axes: Sequence[Axis], rows: Ints, root_weights: Floats, absorb: Absorber | None
     ) -> None:
         paired = [j for j, axis in enumerate(axes) if axis.pairs]
-        tests = len(axes) + len(paired) * (len(paired) - 1) / 2
+        # The axes that pair were picked by the same rows, so every pair counts as tested.
+        tests = len(axes) * (len(axes) + 1) / 2
         self.bar = np.sqrt(2 * np.log(tests + 10)) + _CLEARANCE
         axes = [*(axes[j] for j in paired), *(axis for axis in axes if not axis.pairs)]
         self._axes, self._root = axes, root_weights.astype(np.float32)

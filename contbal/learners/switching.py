@@ -11,15 +11,15 @@ import numpy as np
 
 from contbal._parallel import stop_if_abandoned
 from contbal._typing import Floats, Ints
-from contbal.learners.inputs import Targets
+from contbal.learners.inputs import ROWS_TO_LEARN, Targets
 from contbal.learners.variables import Input, look_up
 
 # The search starts with so many regimes. The penalty empties those that it does not need.
 _REGIMES = 24
 # For each root of the rows, the descent takes so many steps, and draws so many rows for each.
 _STEPS, _BATCH = 100, 4
-# A rough fit takes fewer steps, on no more than so many rows.
-_ROUGH_STEPS, _ROUGH_ROWS = 40, 7000
+# A rough fit takes fewer steps, on fewer rows.
+_ROUGH_STEPS = 40
 # The step of the logits' coefficients, and of the lines'. A jump needs steep logits.
 _RATES = (0.25, 0.04)
 # A coefficient b costs this times log(1 + |b|/scale) in log likelihood, and so does each input that
@@ -63,7 +63,7 @@ class Switching:
 
         Each row is `worth` so many independent ones.
         """
-        some = slice(_ROUGH_ROWS if rough else None)
+        some = slice(ROWS_TO_LEARN if rough else None)
         x, values = _with_constant(inputs, targets.rows[some]), targets.values[:, some]
         steps = int((_ROUGH_STEPS if rough else _STEPS) * np.sqrt(x.shape[1]))
         signs = _orientation(x)

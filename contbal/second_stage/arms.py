@@ -31,7 +31,8 @@ def refine_arms(stage: Projector, nuisance: Nuisance, seed: int) -> Refined:
     sample, first = stage.sample, Arms.read(stage.sample, nuisance)
     residuals, weights = arm_residuals(sample, first)
     residuals = residuals._replace(fitted=stage.nonlinear_part(residuals.fitted, seed))
-    found = stage.select(residuals, weights, seed, [])
+    lines = stage.lines(residuals.second, weights, seed)
+    found = stage.select(residuals, weights, seed, [], lines=lines)
     if not (basis := found | stage.finer):
         return Refined(nuisance, basis)
     balanced = replace(first, propensities=_balanced(stage, found or basis, first, weights))

@@ -31,9 +31,12 @@ def refine_dose(
     weights = sample.row_weights * precision
     residuals, base = dose_residuals(sample, nuisance, weights, slope)
     residuals = residuals._replace(fitted=sample.within(stage.nonlinear_part(e, seed), precision))
+    lines = stage.lines(residuals.first[None], weights, seed)
+    # Beside the lines, e would single out how its folds differ, which gives away each row's dose.
+    index = e - residuals.fitted if lines else e
     # Under fixed effects e holds a row's own dose, so it is no function of the controls.
-    by_mean = [] if sample.effects else [replace(Axis.of_values(e), pairs=False)]
-    basis = stage.select(residuals, weights, seed, by_mean)
+    by_mean = [] if sample.effects else [replace(Axis.of_values(index), pairs=False)]
+    basis = stage.select(residuals, weights, seed, by_mean, lines=lines)
     basis = _own_terms(stage, residuals.first, base, weights, seed) | basis | stage.finer
     if not basis:
         return Refined(nuisance, basis)

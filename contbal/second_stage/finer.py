@@ -12,7 +12,6 @@ from contbal.learners.selection import most_functions
 from contbal.learners.switching import Switching
 from contbal.learners.variables import look_up
 from contbal.second_stage.projector import Projector
-from contbal.weighted import effective_size
 
 # So many more functions add about an eighth to the standard error.
 _ROWS_PER_FINER_FUNCTION = 5
@@ -26,7 +25,7 @@ def finer_basis(
     Uneven weights, or (m, n) residual `doses` that clusters share, leave room for fewer.
     """
     sample, rng = stage.sample, np.random.default_rng([seed, 6])
-    free = independent_rows(stage, doses, weights)
+    free = stage.independent_rows(doses, weights)
     room = min(round(free) // _ROWS_PER_FINER_FUNCTION, most_functions(sample.effects, 2))
     leading, targets = stage.dictionary.leading, cast(Targets, stage.dictionary.targets)
     switching = Switching.fitted_to(leading, targets, free / sample.n, rng)
@@ -38,13 +37,6 @@ def finer_basis(
         return basis
     kernels = [Kernel.covering(points, count, 0, rng) for points in metrics]
     return basis | {kernel: kernel.size for kernel in kernels}
-
-
-def independent_rows(stage: Projector, doses: Floats, weights: Floats) -> float:
-    """Return how many independent rows of equal weight would tell as much as the sample."""
-    design_effect = max((stage.spread(doses.T) / (np.linalg.norm(doses) or 1.0)) ** 2, 1)
-    absorbed = stage.sample.effects.sizes.sum() / stage.sample.n
-    return max(effective_size(weights) / design_effect * (1 - absorbed), 1)
 
 
 def unlearned_metric(stage: Projector, rows: Ints) -> Floats:

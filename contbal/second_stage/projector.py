@@ -7,7 +7,7 @@ import numpy as np
 
 from contbal._typing import Bools, Floats, Ints
 from contbal.formula.sample import Sample
-from contbal.learners.basis import Basis, Constant
+from contbal.learners.basis import Basis, Constant, Lines
 from contbal.learners.dictionary import Dictionary
 from contbal.learners.least_squares import LeastSquares
 from contbal.learners.projection import Projection, project, share_undone
@@ -15,11 +15,12 @@ from contbal.learners.selection import Residuals, search_rows, select_basis
 from contbal.learners.surfaces import Axis
 from contbal.nuisance.fold_fit import Plan
 from contbal.nuisance.values import Nuisance
+from contbal.weighted import effective_size
 
 # No basis is learned from fewer rows.
 FEWEST_ROWS = 60
-# With fewer rows to a control, the trend can't be told from the rest of a fit.
-_ROWS_PER_TREND = 4
+# With fewer rows to a control, least squares on them all leaves too little.
+_ROWS_PER_TREND = 2.5
 
 
 class Refined(NamedTuple):
@@ -49,6 +50,7 @@ class Projector:
         seed: int,
         further: list[Axis],
         *,
+        lines: Lines | None = None,
         to_predict: bool = False,
     ) -> Basis:
         """Return the functions of the controls, or of `further` axes, that explain residuals."""
@@ -64,6 +66,7 @@ class Projector:
             self.sample.clusters,
             self.sample.effects,
             rows,
+            lines=lines,
             to_predict=to_predict,
             n_jobs=n_jobs,
         )
@@ -72,6 +75,19 @@ class Projector:
         """Return the rows that a split's basis is chosen on."""
         rows = search_rows(self.sample.effects, np.random.default_rng([seed, 2]))
         return rows if self.training is None else rows[self.training[rows]]
+
+    def independent_rows(self, doses: Floats, weights: Floats) -> float:
+        """Return how many independent, equal rows would tell as much of (m, n) residual doses."""
+        design_effect = max((self.spread(doses.T) / (np.linalg.norm(doses) or 1.0)) ** 2, 1)
+        absorbed = self.sample.effects.sizes.sum() / self.sample.n
+        return max(effective_size(weights) / design_effect * (1 - absorbed), 1)
+
+    def lines(self, doses: Floats, weights: Floats, seed: int) -> Lines | None:
+        """Return the dictionary's lines, unless they would take too much of the residual doses."""
+        if (lines := self.dictionary.lines) is None:
+            return None
+        rows = min(self.independent_rows(doses, weights), len(self.rows(seed)))
+        return lines if rows > _ROWS_PER_TREND * lines.size else None
 
     def nonlinear_part(self, fitted: Floats, seed: int) -> Floats:
         """Return the part of a fit that may be undone. Undoing its linear trend would add bias."""

@@ -22,7 +22,7 @@ from contbal.learners.polynomials import Polynomial
 from contbal.learners.projection import cholesky
 from contbal.learners.selection import Residuals, most_functions
 from contbal.learners.switching import Switching
-from contbal.second_stage.finer import independent_rows, unlearned_metric
+from contbal.second_stage.finer import unlearned_metric
 from contbal.second_stage.projector import Projector
 
 # Likeness fades by the factor e over this times n^(−¼), in a metric with a total variance of one.
@@ -73,7 +73,7 @@ def switching_move(
 ) -> float:
     """Return about how many SEs a rough switching regression would move the estimate."""
     sample, rows, rng = stage.sample, stage.rows(seed), np.random.default_rng([seed, 7])
-    worth = independent_rows(stage, residuals.first[None], weights) / sample.n
+    worth = stage.independent_rows(residuals.first[None], weights) / sample.n
     leading, targets = stage.dictionary.leading, cast(Targets, stage.dictionary.targets)
     switching = Switching.fitted_to(leading, targets, worth, rng, rough=True)
     root = np.sqrt(weights[rows] / weights[rows].mean())

@@ -1,0 +1,84 @@
+"""Many controls and dummies neither bias the estimate, nor hide a shape, nor pass for one."""
+
+import numpy as np
+import pytest
+import statsmodels.api as sm
+
+import contbal as cb
+from contbal.learners.features import Features
+from contbal.learners.metric import first_metric, learn_metric
+from contbal.refining import dictionary_of
+from contbal.second_stage.projector import Projector
+from tests.benchmarks import many_controls
+from tests.benchmarks.studies import ONE_SPLIT
+
+pytestmark = pytest.mark.filterwarnings("ignore::contbal.ContbalWarning")
+
+
+def in_a_category(number, n=1500, levels=120):
+    rng = np.random.default_rng(number)
+    x, e, g = many_controls.LINEAR["a category"](n, levels, rng)
+    v, noise = rng.normal(size=(2, n))
+    return g + noise, e + v, x.T
+
+
+def test_a_large_category_gives_what_least_squares_gives():
+    """Shrinking its effects would be a bias of over half a standard error."""
+    gaps, ratios = [], []
+    for y, d, x in map(in_a_category, range(3)):
+        fit = cb.WADE(y, d, x).fit(**ONE_SPLIT)
+        plain = sm.OLS(y, sm.add_constant(np.c_[d, x])).fit(cov_type="HC2")
+        gaps.append((fit.params.item() - plain.params[1]) / plain.bse[1])
+        ratios.append(fit.bse.item() / plain.bse[1])
+    assert abs(np.mean(gaps)) < 0.4
+    assert np.mean(ratios) == pytest.approx(1, abs=0.1)
+
+
+def test_three_controls_to_ten_rows_cost_rows_only_if_they_matter():
+    dense, idle = (many_controls.linear_draw(of, 1200, 360, 0)[0] for of in ("dense", "idle"))
+    assert abs(dense["bias"]) < 1.5
+    assert idle["se/oracle"] < 1.05
+
+
+def test_the_units_of_many_controls_change_nothing():
+    y, d, x = in_a_category(0)
+    units = np.resize([-1, 1e6, 0.3], x.shape[1])
+    one, other = (cb.WADE(y, d, of).fit(**ONE_SPLIT) for of in (x, (x + 2) * units))
+    assert other.params.item() == pytest.approx(one.params.item(), abs=1e-7)
+    assert other.bse.item() == pytest.approx(one.bse.item(), rel=1e-6)
+
+
+def test_a_dose_that_clusters_share_leaves_no_room_for_as_many_controls():
+    rng, cluster, weights = np.random.default_rng(0), np.arange(1200) // 30, np.ones(1200)
+    sample = cb.WADE(
+        *rng.normal(size=(2, 1200)), rng.normal(size=(1200, 60)), cluster=cluster
+    )._sample
+    stage = Projector(sample, dictionary_of(sample, Features(sample.controls), 0, 1))
+    doses = rng.normal(size=(1, 1200))
+    assert stage.lines(doses, weights, 0).size == 60
+    assert stage.lines(doses[:, cluster], weights, 0) is None
+
+
+def test_dummies_with_large_effects_do_not_outrank_the_other_controls():
+    rng = np.random.default_rng(0)
+    dummies, e, g = many_controls.with_effects(1.0 * (rng.uniform(size=(45, 2000)) < 0.4), 1, rng)
+    numbers, (v, noise) = rng.normal(size=(12, 2000)), rng.normal(size=(2, 2000))
+    sample = cb.WADE(g + noise, e + v, np.vstack([dummies, numbers]).T)._sample
+    leading = dictionary_of(sample, Features(sample.controls), 0, 1).leading
+    assert (len(leading), sum(len(of.values) > 2 for of in leading)) == (15, 12)
+
+
+@pytest.mark.parametrize("name", ["checker", "triple"])
+def test_an_interaction_is_found_beside_a_category_of_250_levels(name):
+    rows = [many_controls.crowded_draw("250 levels", name, 2000, i)[0] for i in range(2)]
+    assert abs(np.mean([row["bias"] for row in rows])) < 1.5
+
+
+def test_a_metric_of_pure_noise_drops_most_of_a_hundred_controls():
+    kept = []
+    for number in range(4):
+        rng = np.random.default_rng(number)
+        x, targets = rng.normal(size=(100, 1500)), rng.normal(size=(2, 1500))
+        start = first_metric(x, targets, x[:2], np.zeros(10))
+        kept.append(np.sum(np.sum(learn_metric(x, targets, start, rng) ** 2, axis=0) > 1e-6))
+    assert np.mean(kept) < 25
