@@ -136,6 +136,9 @@ def _distances(values: Floats) -> Floats | None:
     n^¼ SDs. It must leave at most n^⅓ rows on its far side, too few to be learned from.
     """
     n, most = len(values), int(np.cbrt(len(values)))
+    # This spares a slow sort: neither a gap nor any row's distance from the mean exceeds the range.
+    if np.ptp(values) ** 2 * (np.sqrt(n) + 4 * most) < n * values.var():
+        return None
     ordered = np.sort(values)
     if ordered[most] == ordered[-1 - most]:
         return None

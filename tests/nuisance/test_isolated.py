@@ -213,3 +213,11 @@ def test_rows_that_a_fit_needs_are_kept():
 def test_units_origin_and_order_do_not_matter(seed, scale, origin):
     x = np.random.default_rng(seed).standard_t(1.2, (2, 400))
     assert isolated_in(*x) == isolated_in(*(scale * (x[::-1] + origin)))
+
+
+@pytest.mark.parametrize(("gap", "isolated"), [(0.98, []), (1.02, [0])])
+def test_a_large_sample_has_the_same_bar_for_a_gap(gap, isolated):
+    n = 50_000
+    x = np.random.default_rng(0).uniform(size=n)
+    x[0] = 1 + gap * n**0.25 / np.sqrt(12)
+    assert isolated_in(x) == isolated
