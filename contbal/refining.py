@@ -25,6 +25,7 @@ from contbal.nuisance.values import Nuisance
 from contbal.second_stage.adaptive import stages_by_fold, variance_factor
 from contbal.second_stage.dose import refine_dose
 from contbal.second_stage.finer import finer_basis
+from contbal.second_stage.lines import shared_trends
 from contbal.second_stage.noise import noise_dictionary, refine_noise
 from contbal.second_stage.projector import FEWEST_ROWS, Projector, Refined
 from contbal.second_stage.remainder import Remainder, is_intricate, shared_error, switching_move
@@ -45,10 +46,10 @@ def dictionary_of(sample: Sample, controls: Features, seed: int, n_jobs: int | N
 
 def correct(
     stage: Projector, estimand: Estimand, first: Sequence[Nuisance], seeds: Sequence[int]
-) -> tuple[tuple[Nuisance, ...], Shift, Remainder | None]:
+) -> tuple[tuple[Nuisance, ...], Shift, Remainder]:
     """Take each split through the second stage, and again on a finer basis if an error is left.
 
-    Return the final predictions, how far the estimate moved in all, and any such error.
+    Return the final predictions, how far the estimate moved in all, and what the tests found.
     """
     sample, seed, tasks = stage.sample, seeds[0], list(zip(first, seeds, strict=True))
     of_noise: Sequence[Projector] = []
@@ -59,13 +60,14 @@ def correct(
         splits = list(run_here(_refine_split, (of, of_noise, estimand), tasks, n_jobs=of.n_jobs))
         return tuple(of.nuisance for of in splits), tuple(of.basis for of in splits)
 
-    (final, bases), remainder = refined_by(stage), None
+    (final, bases), move = refined_by(stage), None
     z, finer = _finer(stage, estimand, first[0], Refined(final[0], bases[0]), seed)
     if finer:
         coarse, (fine, bases) = final, refined_by(replace(stage, finer=finer))
-        remainder = Remainder(z, _move(sample, estimand, coarse, fine))
+        move = _move(sample, estimand, coarse, fine)
         # A finer basis may remove only half of such an error, so as much again may be left.
-        final = tuple(replace(of, widening=of.widening * hypot(1, remainder.move)) for of in fine)
+        final = tuple(replace(of, widening=of.widening * hypot(1, move)) for of in fine)
+    remainder = Remainder(z, _trends_left(stage, estimand, first[0], bases[0], seed), move)
     functions = int(np.median([sum(basis.values()) for basis in bases]))
     return final, _shift(sample, estimand, first, final, functions), remainder
 
@@ -132,6 +134,19 @@ def _finer(
         doses, outcome = estimand.residuals(sample, nuisance)
         afresh = make_dictionary(controls, doses, outcome, sample.effects, seed + 1)
         return z, finer_basis(stage, afresh.kernels[0], doses, weights, seed)
+
+
+def _trends_left(
+    stage: Projector, estimand: Estimand, nuisance: Nuisance, basis: Basis, seed: int
+) -> float:
+    """Return `shared_trends`' z for a first stage, if the basis lacks the many controls.
+
+    A basis that was learned from the same rows would hide the evidence, and leave the bias.
+    """
+    if (lines := stage.dictionary.lines) is None or lines in basis:
+        return 0.0
+    with one_blas_thread():
+        return shared_trends(stage, lines, *estimand.paired_residuals(stage.sample, nuisance), seed)
 
 
 def _fits_noise_to_residuals(sample: Sample, estimand: Estimand) -> bool:

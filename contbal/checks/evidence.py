@@ -42,7 +42,7 @@ class Evidence:
     first_stage : sequence of Nuisance
         The predictions before the second stage. Empty if there was none.
     remainder : Remainder, optional
-        An error that the second stage's search left in both means.
+        What the second stage's tests found in both means, after its search.
     isolated : Isolated, optional
         The rows that the default learner gave no weight. The other attributes lack them.
     confounding_left, response_misfit : Shift, optional

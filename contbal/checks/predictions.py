@@ -13,6 +13,8 @@ from contbal.weighted import rmse_and_r2
 
 # An error with this z-statistic is no chance, and a finer basis often leaves too much of it.
 _SURELY_SHARED = 3.0
+# Chance passes this in one fit of fifty. A true bias is then two standard errors or more.
+_CLEAR_TRENDS = 2.3
 
 
 def of_dose(fit: Evidence) -> list[Finding]:
@@ -67,7 +69,7 @@ def confounding_left(fit: Evidence) -> list[Finding]:
 
 def remainder(fit: Evidence) -> list[Finding]:
     """Say that the second stage needed its finer basis, and warn if that may not be enough."""
-    if fit.remainder is None:
+    if fit.remainder is None or fit.remainder.move is None:
         return []
     moved = f"A finer basis moved the estimate by {fit.remainder.move:.1f} standard errors"
     if fit.remainder.z < _SURELY_SHARED:
@@ -76,6 +78,18 @@ def remainder(fit: Evidence) -> list[Finding]:
     text = (
         "The learners have left confounding by the controls, so the interval is widened, but may "
         f"still be too short. {moved}. Add the terms that you suspect to the controls."
+    )
+    return [Finding(text, ConfoundingWarning)]
+
+
+def small_effects(fit: Evidence) -> list[Finding]:
+    """Check for linear effects that are too small to select, and too many to project out."""
+    if fit.remainder is None or fit.remainder.of_trends < _CLEAR_TRENDS:
+        return []
+    text = (
+        "Many controls each confound a little, and the rows are too few to remove that, so the "
+        "interval is unreliable. Combine related controls into a few indexes, or name a large "
+        "category in cb.wade's absorb=."
     )
     return [Finding(text, ConfoundingWarning)]
 

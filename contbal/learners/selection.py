@@ -18,8 +18,6 @@ from contbal.learners.surfaces import Axis, Surface
 
 # The z-statistic that a learned family needs: it is one of a few, and a surface is one of many.
 _LEARNED_BAR = 2.5
-# The controls themselves need a z of one, or this times their share of the rows, which they cost.
-_LINES_BAR = 8
 # A family taken for a chance shift in the estimate brings just that error, so a shift needs more.
 _SHIFT_HANDICAP = 0.5
 # A function's price, in units of what a useless one explains. Families are ranked at the high
@@ -94,7 +92,7 @@ def select_basis(
     """Search some `rows` for the functions that explain the residuals.
 
     A basis that is to remove a bias is finer than the evidence asks. One `to_predict` is not.
-    Any `lines` are taken whole or not at all, and have room of their own.
+    The search looks past any `lines`, or it would take their noise for a shape.
     """
     n = len(weights)
     groups = clusters.among(rows).of_rows % _GROUPS
@@ -107,16 +105,11 @@ def select_basis(
     # All the rows will support finer functions than those that the search sees.
     margin, spare = (1, 0) if to_predict else (_MARGIN, 10)
     margin *= (n / len(rows)) ** (1 / 3)
-    linear: Basis = {}
     if lines is not None:
-        trial = fit.trial(lines, lines.size)
-        if fit.evidence(trial).z > max(_LINES_BAR * lines.size / n, 1):
-            linear[lines] = lines.size
-        # Either way the search looks past them, or it would take their noise for a shape.
-        fit.add(trial, lines.size)
+        fit.add(fit.trial(lines, lines.size), lines.size)
     first = fit.size
     if (room := min(most_functions(effects), (len(rows) - first) // _FEWEST_ROWS_PER_FUNCTION)) < 8:
-        return linear
+        return {}
     widest = int(min(2 * np.sqrt(len(rows)), _MOST_ROOM_TO_A_FAMILY * room))
     wanted: Basis = {}
     offers: list[_Trial | tuple[Family, int]] = [
@@ -139,7 +132,7 @@ def select_basis(
             break
         fit.add(best if len(best.values) >= count else fit.trial(best.family, count), count)
         offers = [*passed]
-    return linear | _shared_out(room, wanted)
+    return _shared_out(room, wanted)
 
 
 def _shared_out(room: int, wanted: Basis) -> Basis:

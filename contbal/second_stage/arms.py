@@ -16,6 +16,7 @@ from contbal.formula.sample import Sample
 from contbal.learners.basis import Basis, Constant, Sloped, combine
 from contbal.learners.selection import Residuals, most_functions
 from contbal.nuisance.values import Arms, Nuisance, arm_column, own_arm
+from contbal.second_stage.lines import needed_lines
 from contbal.second_stage.projector import Projector, Refined, gain_of, undone_share
 
 # A step in a share's logarithm rests on a linear approximation, so it must not be long.
@@ -32,7 +33,8 @@ def refine_arms(stage: Projector, nuisance: Nuisance, seed: int) -> Refined:
     residuals, weights = arm_residuals(sample, first)
     residuals = residuals._replace(fitted=stage.nonlinear_part(residuals.fitted, seed))
     lines = stage.lines(residuals.second, weights, seed)
-    found = stage.select(residuals, weights, seed, [], lines=lines)
+    found = needed_lines(stage, lines, residuals, weights, seed)
+    found |= stage.select(residuals, weights, seed, [], lines=lines)
     if not (basis := found | stage.finer):
         return Refined(nuisance, basis)
     balanced = replace(first, propensities=_balanced(stage, found or basis, first, weights))

@@ -12,6 +12,7 @@ from contbal.learners.basis import Basis, Terms
 from contbal.learners.selection import Residuals
 from contbal.learners.surfaces import Axis
 from contbal.nuisance.values import Nuisance
+from contbal.second_stage.lines import needed_lines
 from contbal.second_stage.projector import Projector, Refined, gain_of, undone_share
 from contbal.weighted import coefficient_of, effective_size
 
@@ -36,7 +37,8 @@ def refine_dose(
     index = e - residuals.fitted if lines else e
     # Under fixed effects e holds a row's own dose, so it is no function of the controls.
     by_mean = [] if sample.effects else [replace(Axis.of_values(index), pairs=False)]
-    basis = stage.select(residuals, weights, seed, by_mean, lines=lines)
+    basis = needed_lines(stage, lines, residuals, weights, seed)
+    basis |= stage.select(residuals, weights, seed, by_mean, lines=lines)
     basis = _own_terms(stage, residuals.first, base, weights, seed) | basis | stage.finer
     if not basis:
         return Refined(nuisance, basis)

@@ -39,10 +39,19 @@ _LARGE, _STRONG = 0.5, 0.06
 
 
 class Remainder(NamedTuple):
-    """A shared error's z-statistic, and how many SEs the finer basis then moved the estimate."""
+    """What the tests found after the search.
+
+    Attributes
+    ----------
+    z, of_trends : float
+        The z-statistics of an error in some shape, and in many small linear effects.
+    move : float, optional
+        How many SEs a finer basis moved the estimate, if one was taken.
+    """
 
     z: float
-    move: float
+    of_trends: float
+    move: float | None
 
 
 def shared_error(
@@ -122,7 +131,12 @@ def _z(left: Floats, smoothed: Floats, clusters: Clusters) -> Floats:
     (values, probes), (sums, of_probes) = (np.split(of, [-_PROBES]) for of in (left, smoothed))
     # A row's own product is no error, but its slope's departure from the mean slope.
     sums = sums - values * np.sum(probes * of_probes, axis=0) / (np.sum(probes**2, axis=0) + 1e-6)
-    scores = clusters.sums((sums[0] * values[1:] + values[0] * sums[1:]).T)
+    return z_of_pairs(values, sums, clusters)
+
+
+def z_of_pairs(values: Floats, of_others: Floats, clusters: Clusters) -> Floats:
+    """Return a z for each residual but the first, from their sums over each row's like rows."""
+    scores = clusters.sums((of_others[0] * values[1:] + values[0] * of_others[1:]).T)
     # Each pair counts in both of its rows. Where the basis fits every cell, only rounding is left.
     return scores.sum(axis=0) / np.sqrt(2 * np.sum(scores**2, axis=0) + 1e-2)
 

@@ -5,6 +5,7 @@ python -m tests.benchmarks.many_controls [STUDY ...] [--draws N]
 
 import numpy as np
 import pandas as pd
+from scipy.signal import lfilter
 from scipy.special import expit
 
 import contbal as cb
@@ -16,6 +17,11 @@ def category(n, count, rng, *, uneven=False):
     shares = 1 / np.arange(1, count + 1) ** uneven
     levels = np.unique(rng.choice(count, n, p=shares / shares.sum()), return_inverse=True)[1]
     return 1.0 * (levels == np.arange(1, levels.max() + 1)[:, None])
+
+
+def chain(n, p, rng):
+    """Return controls that each have a correlation of 0.7 with the last, as (p, n)."""
+    return lfilter([np.sqrt(0.51)], [1, -0.7], rng.normal(size=(p, n)), axis=0)
 
 
 def with_effects(x, size, rng):
@@ -30,6 +36,10 @@ LINEAR = {
     "dense": lambda n, p, rng: with_effects(rng.normal(size=(p, n)), 0.6 / np.sqrt(p), rng),
     "a category": lambda n, p, rng: with_effects(category(n, p, rng), 0.3, rng),
     "an uneven one": lambda n, p, rng: with_effects(category(n, p, rng, uneven=True), 1, rng),
+}
+WIDE = {kind: LINEAR[kind] for kind in ("idle", "faint", "dense")} | {
+    "correlated": lambda n, p, rng: with_effects(chain(n, p, rng), 0.6 / np.sqrt(p), rng),
+    "fading": lambda n, p, rng: (x := chain(n, p, rng), *[np.arange(1, p + 1) ** -2.0 @ x] * 2),
 }
 DUMMIES = {
     "25 yes or no": lambda n, rng: rng.uniform(size=(25, n)) < np.linspace(0.05, 0.5, 25)[:, None],
@@ -94,7 +104,7 @@ def fitted(x, e, g, rng, number):
 
 def linear_draw(kind, n, p, number):
     rng = studies.generator(kind, n + p, number)
-    (x, e, g), (strong, other) = LINEAR[kind](n, p, rng), rng.normal(size=(2, n))
+    (x, e, g), (strong, other) = (LINEAR | WIDE)[kind](n, p, rng), rng.normal(size=(2, n))
     row = fitted(np.vstack([strong, other, x]), e + strong, g + strong + other, rng, number)
     return [{"n": n, "p": p, "design": kind} | row]
 
@@ -112,9 +122,15 @@ def aside_draw(name, n, number):
 
 
 def linear(draws):
-    sizes = (500, 60), (2000, 80), (2000, 200), (2000, 600)
+    sizes = (500, 60), (500, 150), (2000, 80), (2000, 200), (2000, 600)
     rows = studies.run(linear_draw, [(of, *size) for size in sizes for of in LINEAR], draws or 10)
     studies.show("Linear effects", rows.groupby(["n", "p", "design"], sort=False).mean())
+
+
+def wide(draws):
+    sizes = (1000, 600), (1000, 1500)
+    rows = studies.run(linear_draw, [(of, *size) for size in sizes for of in WIDE], draws or 10)
+    studies.show("Too many to project out", rows.groupby(["n", "p", "design"], sort=False).mean())
 
 
 def crowded(draws):
@@ -135,4 +151,4 @@ def set_aside(draws):
 
 
 if __name__ == "__main__":
-    studies.main(__doc__, linear, crowded, set_aside)
+    studies.main(__doc__, linear, wide, crowded, set_aside)

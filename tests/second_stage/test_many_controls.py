@@ -5,12 +5,17 @@ import pytest
 import statsmodels.api as sm
 
 import contbal as cb
+from contbal._parallel import one_blas_thread
+from contbal.learners.basis import Lines
+from contbal.learners.dictionary import Dictionary
 from contbal.learners.features import Features
 from contbal.learners.metric import first_metric, learn_metric
+from contbal.learners.selection import Residuals
 from contbal.refining import dictionary_of
+from contbal.second_stage.lines import shared_trends
 from contbal.second_stage.projector import Projector
 from tests.benchmarks import many_controls
-from tests.benchmarks.studies import ONE_SPLIT
+from tests.benchmarks.studies import ONE_SPLIT, with_warnings
 
 pytestmark = pytest.mark.filterwarnings("ignore::contbal.ContbalWarning")
 
@@ -38,6 +43,55 @@ def test_three_controls_to_ten_rows_cost_rows_only_if_they_matter():
     dense, idle = (many_controls.linear_draw(of, 1200, 360, 0)[0] for of in ("dense", "idle"))
     assert abs(dense["bias"]) < 1.5
     assert idle["se/oracle"] < 1.05
+
+
+def test_a_small_sample_loses_the_bias_of_many_small_effects():
+    """Left in, they are a bias of two standard errors."""
+    rows = [many_controls.linear_draw("dense", 600, 180, number)[0] for number in range(4)]
+    assert abs(np.mean([row["bias"] for row in rows])) < 0.8
+
+
+def trends_z(x, pairs, **options):
+    sample = cb.WADE(*pairs[0], x, **options)._sample
+    stage, lines = Projector(sample, Dictionary([], [])), Lines(Features(sample.controls))
+    residuals = (Residuals(v, r[None], 0 * v) for v, r in pairs)
+    with one_blas_thread():
+        return [shared_trends(stage, lines, of, sample.row_weights, 0) for of in residuals]
+
+
+@pytest.mark.parametrize("p", [40, 200])
+def test_the_z_of_trends_is_that_of_a_hat_matrix_without_its_diagonal(p):
+    rng = np.random.default_rng(p)
+    x, e, g = many_controls.LINEAR["dense"](150, p, rng)
+    v, r = (of - of.mean() for of in rng.normal(size=(2, 150)) + np.array([e, g]))
+    z = (x.T - x.mean(axis=1)) / x.std(axis=1)
+    hat = z @ np.linalg.solve(z.T @ z + p * np.eye(p), z.T)
+    np.fill_diagonal(hat, 0)
+    by_row = v * (hat @ r) + r * (hat @ v)
+    expected = abs(by_row.sum()) / np.sqrt(2 * by_row @ by_row)
+    assert trends_z(x.T, [(v, r)]) == pytest.approx([expected], rel=1e-3)
+
+
+@pytest.mark.parametrize("kind", ["weights", "cluster"])
+def test_the_z_of_trends_is_standard_under_weights_and_shocks_to_clusters(kind):
+    rng, unit = np.random.default_rng(0), np.arange(400) // 4
+    x, pairs = rng.normal(size=(400, 60)), rng.normal(size=(150, 2, 400))
+    if kind == "cluster":
+        x, pairs = x + 2 * x[unit], pairs + pairs[..., unit]
+    found = trends_z(x, pairs, **{kind: unit if kind == "cluster" else np.exp(x[:, 0] / 2)})
+    assert np.sqrt(np.mean(np.square(found))) == pytest.approx(1, abs=0.2)
+
+
+@pytest.mark.parametrize(("kind", "arms"), [("dense", False), ("dense", True), ("fading", False)])
+def test_effects_too_many_to_remove_warn_unless_a_few_hold_nearly_all(kind, arms):
+    rng = np.random.default_rng(0)
+    x, e, g = many_controls.WIDE[kind](600, 260, rng)
+    d, y = rng.normal(size=(2, 600)) + 1.3 * np.array([e, g])
+    model = cb.Overlap(y, np.digitize(d, [-0.5, 0.5]), x.T) if arms else cb.WADE(y, d, x.T)
+    fit, said = with_warnings(model.fit, **ONE_SPLIT)
+    found = [type(of) for of in said if "each confound a little" in str(of)]
+    assert found == [cb.ConfoundingWarning] * (kind == "dense")
+    assert ("each confound a little" in " ".join(str(fit.summary()).split())) == (kind == "dense")
 
 
 def test_the_units_of_many_controls_change_nothing():

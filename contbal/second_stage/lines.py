@@ -1,0 +1,54 @@
+"""Test whether many controls have small linear effects that the residuals still share.
+
+The first stage shrinks such effects. Least squares removes them whole, if the rows are enough.
+"""
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from contbal._typing import Floats
+from contbal.learners.basis import Basis, Lines
+from contbal.learners.inputs import standardized
+from contbal.learners.projection import cholesky
+from contbal.learners.selection import Residuals
+from contbal.second_stage.projector import Projector
+from contbal.second_stage.remainder import z_of_pairs
+
+# The controls need a z of one, plus this times their share of the rows, which they cost.
+_PRICE_OF_ROWS = 3
+
+
+def needed_lines(
+    stage: Projector, lines: Lines | None, residuals: Residuals, weights: Floats, seed: int
+) -> Basis:
+    """Return all of the `lines` or none, as their shrunken effects are a bias or not."""
+    if lines is None:
+        return {}
+    z = shared_trends(stage, lines, residuals, weights, seed)
+    return {lines: lines.size} if z > 1 + _PRICE_OF_ROWS * lines.size / stage.sample.n else {}
+
+
+def shared_trends(
+    stage: Projector, lines: Lines, residuals: Residuals, weights: Floats, seed: int
+) -> float:
+    """Return the largest |z| of the first residual's product with another's in similar rows.
+
+    Likeness is a ridge regression's hat matrix, which exists for any number of controls.
+    """
+    sample, rows, p = stage.sample, stage.rows(seed), lines.size
+    weights = weights[rows] / weights[rows].mean()
+    absorb = sample.effects.among(rows).absorber(weights) if sample.effects else np.asarray
+
+    def centred(values: Floats) -> Floats:
+        values = absorb(values)
+        return (values - (values @ weights)[:, None] / len(rows)) * np.sqrt(weights)
+
+    x = centred(lines.values(p, rows))
+    if p > len(rows):
+        # Only the rows' products matter, and a square factor has the same.
+        x = cholesky(gram := x.T @ x, gram.diagonal()).T
+    factor = np.linalg.cholesky(x @ x.T + p * np.eye(len(x)))
+    roots = solve_triangular(factor, x, lower=True, check_finite=False)
+    paired = standardized(centred(np.vstack(residuals[:2])[:, rows]))
+    of_others = paired @ roots.T @ roots - np.einsum("ij,ij->j", roots, roots) * paired
+    return float(np.abs(z_of_pairs(paired, of_others, sample.clusters.among(rows))).max())
