@@ -144,9 +144,16 @@ def evaluate(basis: Basis, rows: Ints, root_weights: Floats) -> Floats:
     """Return the basis on some rows, times the roots of their weights."""
     matrix, start = np.empty((sum(basis.values()), len(rows))), 0
     for family, count in basis.items():
-        np.multiply(family.values(count, rows), root_weights, out=matrix[start : start + count])
+        matrix[start : start + count] = family.values(count, rows)
         start += count
-    return matrix
+    return weighted(matrix, root_weights)
+
+
+def weighted(values: Floats, root_weights: Floats) -> Floats:
+    """Scale new (k, n) values in place. Equal weights are common, and are spared the pass."""
+    if (root_weights != 1).any():
+        values *= root_weights
+    return values
 
 
 def penalties(basis: Basis) -> Floats:

@@ -175,7 +175,7 @@ def _thinned_products(shared: tuple[_Problem, Floats, Floats, Floats], rows: Int
     chances = np.minimum(np.sum(whitened**2, axis=0), 1)
     drawn = np.flatnonzero(draws[rows] < chances)
     kept = x.take(drawn, axis=1) / np.sqrt(chances[drawn])
-    return np.hstack([kept @ kept.T, x @ (targets - fitted).T])
+    return np.hstack([kept @ kept.T, ((targets - fitted) @ x.T).T])
 
 
 def _residuals(solved: tuple[_Problem, Floats, Floats, Floats], rows: Ints) -> Floats:

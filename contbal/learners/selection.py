@@ -11,7 +11,7 @@ from contbal._parallel import run_here
 from contbal._typing import Floats, Ints
 from contbal.clusters import Clusters
 from contbal.effects import Absorber, Effects
-from contbal.learners.basis import Basis, Family, Learned, Lines
+from contbal.learners.basis import Basis, Family, Learned, Lines, weighted
 from contbal.learners.projection import cholesky, share_undone
 from contbal.learners.screening import Screen
 from contbal.learners.surfaces import Axis, Surface
@@ -194,9 +194,8 @@ class _Fit:
 
     def trial(self, family: Family, count: int) -> _Trial:
         """Evaluate a family's first functions."""
-        values = (
-            self._within(family.values(min(count, family.size), self._rows)) * self.root_weights
-        )
+        values = self._within(family.values(min(count, family.size), self._rows))
+        values = weighted(values.astype(float, copy=False), self.root_weights)
         return _Trial(family, values, values @ values.T, [])
 
     def evidence(self, trial: _Trial) -> _Evidence:
