@@ -98,7 +98,8 @@ def _tilt(border: Border, weights: Floats, x: Floats, gain: Floats, reach: float
     near = np.abs(distance) < reach
     if near.sum() < 10:
         return []
-    beside = x[:, near] - x[:, near].mean(axis=1, keepdims=True)
+    beside = x.compress(near, axis=1)
+    beside -= beside.mean(axis=1, keepdims=True)
     beside -= np.outer(weights, weights @ beside)
     centred = gain[near] - gain[near].mean()
     z = beside @ centred / np.sqrt(beside**2 @ centred**2 + 1e-6)

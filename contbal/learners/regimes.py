@@ -161,8 +161,9 @@ class _Fit:
             rows, x, jump = near[matter], x.take(matter, axis=1), jump.take(matter, axis=1)
             below = self.residuals.take(rows, axis=1) + jump * (distance[rows] > 0)
             moved = sharpened(border, x, np.sum(jump * (2 * below - jump), axis=0), tilts)
-            self.residuals[:, rows] = below - jump * (moved.position(x) > moved.cut)
-            self.terms = [term.with_border(border, moved) for term in self.terms]
+            if moved != border:
+                self.residuals[:, rows] = below - jump * (moved.position(x) > moved.cut)
+                self.terms = [term.with_border(border, moved) for term in self.terms]
 
     def prune(self) -> None:
         """Drop, weakest first, the terms that the others have made needless."""

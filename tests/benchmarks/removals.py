@@ -54,12 +54,17 @@ PARTS = {
     "test of the targets' squares": Removal(
         "learners.directions.importance", by_curves_and_pairs, "triple", setting="idle controls"
     ),
-    "start from curvature": Removal("learners.metric.curved", lambda x, _: x[:, :0].T, "wide_ball"),
+    "start from curvature": Removal(
+        "learners.metric.curved", lambda x, _: x[:, :0].T, "instability", 20_000, "mixed controls"
+    ),
     "dropping weak controls": Removal(
         "learners.metric._pruned", lambda signal, _: signal, "radial"
     ),
     "projection pursuit": Removal(
-        "learners.directions.pursue", lambda _, left, direction: (direction, left), "oblique"
+        "learners.directions.pursue",
+        lambda _, left, direction: (direction, left),
+        "seasons",
+        setting="mixed controls",
     ),
     "metric on squares": Removal("learners.dictionary.learn_directions", without_squares, "shell"),
     "second metric": Removal(
