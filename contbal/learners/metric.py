@@ -148,9 +148,9 @@ def _pruned(signal: Floats, precision: Floats) -> Floats:
 
 def distances(centres: Floats, points: Floats) -> Floats:
     """Return the distances between two (d, ·) sets of points, as (centres, points)."""
-    squares = (-2 * centres.T) @ points
-    squares += np.sum(points**2, axis=0)
-    squares += np.sum(centres**2, axis=0)[:, None]
+    # One product gives all three terms of the square.
+    left = np.vstack([-2 * centres, np.sum(centres**2, axis=0), np.ones_like(centres[0])])
+    squares = left.T @ np.vstack([points, np.ones_like(points[0]), np.sum(points**2, axis=0)])
     return np.sqrt(np.abs(squares, out=squares), out=squares)
 
 

@@ -11,8 +11,8 @@ from contbal.learners.basis import Basis, Lines
 from contbal.learners.inputs import standardized
 from contbal.learners.projection import cholesky
 from contbal.learners.selection import Residuals
+from contbal.second_stage.pairs import z_of_pairs
 from contbal.second_stage.projector import Projector
-from contbal.second_stage.remainder import z_of_pairs
 
 # The controls need a z of one, plus this times their share of the rows, which they cost.
 _PRICE_OF_ROWS = 3

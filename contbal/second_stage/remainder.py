@@ -1,34 +1,24 @@
-"""Test for errors that both means still share after the search.
+"""Test for errors that both means still share after the search."""
 
-Rows that are alike have alike errors, and independent noise. So a shared error makes one residual
-move with the other residual of similar rows, however many functions it would take to fit it.
-"""
-
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 from typing import NamedTuple, cast
 
 import numpy as np
-from scipy.linalg import cho_solve
-from scipy.special import ndtri
 
 from contbal._parallel import run_here
 from contbal._typing import Floats, Ints
-from contbal.clusters import Clusters
-from contbal.learners.basis import Basis, Constant, evaluate
-from contbal.learners.inputs import Targets, standardized
+from contbal.learners.basis import Basis
+from contbal.learners.inputs import Targets
 from contbal.learners.metric import distances
-from contbal.learners.polynomials import Polynomial
-from contbal.learners.projection import cholesky
 from contbal.learners.selection import Residuals, most_functions
 from contbal.learners.switching import Switching
 from contbal.second_stage.finer import unlearned_metric
+from contbal.second_stage.pairs import PairTest, beyond_chance, residual_maker
 from contbal.second_stage.projector import Projector
 
 # Likeness fades by the factor e over this times n^(−¼), in a metric with a total variance of one.
 _RANGE = 2.0
-# So many random vectors find what a row adds to its own smoothed residual.
-_PROBES = 16
 # Rows are compared within cells, which are halved until they hold no more pairs than this.
 _MOST_PAIRS = 8_000_000
 # Above this z a large sample gets a closer look, which would take too long to give every fit.
@@ -64,8 +54,7 @@ def shared_error(
     if z.max() > _DOUBTFUL and len(rows) < sample.n:
         rows = sample.effects.subsample(np.arange(sample.n), 2 * len(rows), rng)
         z = test(rows, 4 * _MOST_PAIRS)
-    # A small sample hides more, so it may raise more false alarms: one in √n.
-    return float(z.max()) if z.max() > -ndtri(0.5 / np.sqrt(len(rows)) / len(z)) else 0.0
+    return beyond_chance(z, len(rows))
 
 
 def is_intricate(stage: Projector, basis: Basis, move: float) -> bool:
@@ -87,7 +76,7 @@ def switching_move(
     switching = Switching.fitted_to(leading, targets, worth, rng, rough=True)
     root = np.sqrt(weights[rows] / weights[rows].mean())
     before, after = (
-        _residual_maker(stage, of, rows, root)(np.vstack(residuals[:2])[:, rows] * root)
+        residual_maker(stage, of, rows, root)(np.vstack(residuals[:2])[:, rows] * root)
         for of in (basis, basis | {switching: switching.size})
     )
     slopes = before[1:] @ before[0] / (before[0] @ before[0] or 1.0)
@@ -111,57 +100,9 @@ def _test(
     One is the learned metric. The other weighs the leading controls equally, so that it sees what
     learning passed over.
     """
-    root = np.sqrt(weights[rows] / weights[rows].mean())
-    leave = _residual_maker(stage, basis, rows, root)
-    paired, m = np.vstack(residuals[:2])[:, rows] * root, 1 + len(residuals.second)
-    left = leave(np.vstack([paired, rng.choice([-1.0, 1.0], (_PROBES, len(rows)))]))
-    left[:m] = standardized(left[:m])
-    left[1:m] -= np.outer(left[1:m] @ left[0] / len(rows), left[0])
+    test = PairTest(stage, basis, residuals, weights, rows, rng)
     metrics = [unlearned_metric(stage, rows), stage.dictionary.kernels[0].points[:, rows]]
-    smoothed = np.vstack(
-        [*run_here(partial(_smoothed, pairs), left * root, metrics, n_jobs=stage.n_jobs)]
-    )
-    clusters = stage.sample.clusters.among(rows)
-    by_metric = np.split(leave(smoothed * root), len(metrics))
-    return np.abs([_z(left, of, clusters) for of in by_metric]).ravel()
-
-
-def _z(left: Floats, smoothed: Floats, clusters: Clusters) -> Floats:
-    """Test the first residual's product with each other's in other rows. The probes come last."""
-    (values, probes), (sums, of_probes) = (np.split(of, [-_PROBES]) for of in (left, smoothed))
-    # A row's own product is no error, but its slope's departure from the mean slope.
-    sums = sums - values * np.sum(probes * of_probes, axis=0) / (np.sum(probes**2, axis=0) + 1e-6)
-    return z_of_pairs(values, sums, clusters)
-
-
-def z_of_pairs(values: Floats, of_others: Floats, clusters: Clusters) -> Floats:
-    """Return a z for each residual but the first, from their sums over each row's like rows."""
-    scores = clusters.sums((of_others[0] * values[1:] + values[0] * of_others[1:]).T)
-    # Each pair counts in both of its rows. Where the basis fits every cell, only rounding is left.
-    return scores.sum(axis=0) / np.sqrt(2 * np.sum(scores**2, axis=0) + 1e-2)
-
-
-def _residual_maker(
-    stage: Projector, basis: Basis, rows: Ints, root: Floats
-) -> Callable[[Floats], Floats]:
-    """Return what takes any effects, the basis and the leading controls out of weighted values."""
-    leading = stage.dictionary.leading
-    linear = Polynomial.in_inputs(leading, np.eye(len(leading), dtype=np.intp))
-    effects = stage.sample.effects
-    absorb = effects.among(rows).absorber(root**2) if effects else None
-
-    def within(values: Floats) -> Floats:
-        return values if absorb is None else absorb(values / root) * root
-
-    x = within(evaluate({Constant(): 1, linear: linear.size, **basis}, rows, root))
-    halves = np.array_split(x, 2, axis=1)
-    gram = np.add(*run_here(lambda _, half: half @ half.T, None, halves, n_jobs=stage.n_jobs))
-    factor = cholesky(gram, gram.diagonal() + 1)
-
-    def leave(values: Floats) -> Floats:
-        return within(values) - cho_solve((factor, True), x @ values.T, check_finite=False).T @ x
-
-    return leave
+    return test.z([*run_here(partial(_smoothed, pairs), test.values, metrics, n_jobs=stage.n_jobs)])
 
 
 def _smoothed(pairs: int, values: Floats, points: Floats) -> Floats:

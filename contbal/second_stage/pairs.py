@@ -1,0 +1,103 @@
+"""Test whether one residual moves with another residual in similar rows.
+
+Rows that are alike have alike errors, and independent noise. So an error that both means share
+shows in such pairs of rows, however many functions it would take to fit it.
+"""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from scipy.linalg import cho_solve
+from scipy.special import ndtri
+
+from contbal._parallel import run_here
+from contbal._typing import Floats, Ints
+from contbal.clusters import Clusters
+from contbal.learners.basis import Basis, Constant, evaluate
+from contbal.learners.inputs import standardized
+from contbal.learners.polynomials import Polynomial
+from contbal.learners.projection import cholesky
+from contbal.learners.selection import Residuals
+from contbal.second_stage.projector import Projector
+
+# So many random vectors find what a row adds to its own smoothed residual.
+_PROBES = 16
+
+
+class PairTest:
+    """What a basis leaves of the residuals on some rows.
+
+    Attributes
+    ----------
+    values : ndarray of shape (m + probes, rows)
+        The weighted values to sum over each row's similar rows.
+    """
+
+    def __init__(
+        self,
+        stage: Projector,
+        basis: Basis,
+        residuals: Residuals,
+        weights: Floats,
+        rows: Ints,
+        rng: np.random.Generator,
+    ) -> None:
+        self.clusters = stage.sample.clusters.among(rows)
+        self._root = root = np.sqrt(weights[rows] / weights[rows].mean())
+        self._leave = residual_maker(stage, basis, rows, root)
+        paired, m = np.vstack(residuals[:2])[:, rows] * root, 1 + len(residuals.second)
+        left = self._leave(np.vstack([paired, rng.choice([-1.0, 1.0], (_PROBES, len(rows)))]))
+        left[:m] = standardized(left[:m])
+        left[1:m] -= np.outer(left[1:m] @ left[0] / len(rows), left[0])
+        self._left, self.values = left, left * root
+
+    def fit(self, values: Floats) -> Floats:
+        """Return the basis's fit to other (k, rows) values."""
+        return values - self._leave(values * self._root) / self._root
+
+    def z(self, sums: Sequence[Floats]) -> Floats:
+        """Return each |z| as (kinds of likeness, m − 1), given the `sums` of each kind."""
+        (values, probes), found = np.split(self._left, [-_PROBES]), []
+        for left in np.split(self._leave(np.vstack(sums) * self._root), len(sums)):
+            # A row's own product is no error, but its slope's departure from the mean slope.
+            own = np.sum(probes * left[-_PROBES:], axis=0) / (np.sum(probes**2, axis=0) + 1e-6)
+            found.append(z_of_pairs(values, left[:-_PROBES] - own * values, self.clusters))
+        return np.abs(found)
+
+
+def z_of_pairs(values: Floats, of_others: Floats, clusters: Clusters) -> Floats:
+    """Return a z for each residual but the first, from their sums over each row's similar rows."""
+    scores = clusters.sums((of_others[0] * values[1:] + values[0] * of_others[1:]).T)
+    # Each pair counts in both of its rows. Where the basis fits every cell, only rounding is left.
+    return scores.sum(axis=0) / np.sqrt(2 * np.sum(scores**2, axis=0) + 1e-2)
+
+
+def beyond_chance(z: Floats, n: int) -> float:
+    """Return the largest |z| on n rows, or zero if it could be chance.
+
+    A small sample hides more, so it may raise more false alarms: one in √n.
+    """
+    return float(z.max()) if z.max() > -ndtri(0.5 / np.sqrt(n) / z.size) else 0.0
+
+
+def residual_maker(
+    stage: Projector, basis: Basis, rows: Ints, root: Floats
+) -> Callable[[Floats], Floats]:
+    """Return what takes any effects, the basis and the leading controls out of weighted values."""
+    leading = stage.dictionary.leading
+    linear = Polynomial.in_inputs(leading, np.eye(len(leading), dtype=np.intp))
+    effects = stage.sample.effects
+    absorb = effects.among(rows).absorber(root**2) if effects else None
+
+    def within(values: Floats) -> Floats:
+        return values if absorb is None else absorb(values / root) * root
+
+    x = within(evaluate({Constant(): 1, linear: linear.size, **basis}, rows, root))
+    halves = np.array_split(x, 2, axis=1)
+    gram = np.add(*run_here(lambda _, half: half @ half.T, None, halves, n_jobs=stage.n_jobs))
+    factor = cholesky(gram, gram.diagonal() + 1)
+
+    def leave(values: Floats) -> Floats:
+        return within(values) - cho_solve((factor, True), x @ values.T, check_finite=False).T @ x
+
+    return leave
