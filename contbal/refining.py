@@ -24,6 +24,7 @@ from contbal.nuisance.fold_fit import Plan
 from contbal.nuisance.values import Nuisance
 from contbal.second_stage.adaptive import stages_by_fold, variance_factor
 from contbal.second_stage.dose import refine_dose
+from contbal.second_stage.edges import blurred_edges
 from contbal.second_stage.finer import finer_basis
 from contbal.second_stage.lines import shared_trends
 from contbal.second_stage.noise import noise_dictionary, refine_noise
@@ -121,19 +122,19 @@ def response_misfit(
 def _finer(
     stage: Projector, estimand: Estimand, first: Nuisance, refined: Refined, seed: int
 ) -> tuple[float, Basis]:
-    """Return `shared_error`'s z for a split, and a finer basis if either test finds an error."""
+    """Return the z of an error that a split has left, and a finer basis if any test finds one."""
     sample, controls, (nuisance, basis) = stage.sample, cast(Plan, stage.plan).controls, refined
     with one_blas_thread():
         paired, weights = estimand.paired_residuals(sample, nuisance)
-        z = shared_error(stage, basis, paired, weights, seed)
-        if not z and not (
-            is_intricate(stage, basis, _move(sample, estimand, [first], [nuisance]))
-            and switching_move(stage, basis, paired, weights, seed) > 1
-        ):
+        tested = stage, basis, paired, weights, seed
+        intricate = is_intricate(stage, basis, _move(sample, estimand, [first], [nuisance]))
+        edges = blurred_edges(*tested) if intricate else None
+        z = max(shared_error(*tested), edges.z if edges else 0)
+        if not z and not (intricate and switching_move(*tested) > 1):
             return z, {}
         doses, outcome = estimand.residuals(sample, nuisance)
         afresh = make_dictionary(controls, doses, outcome, sample.effects, seed + 1)
-        return z, finer_basis(stage, afresh.kernels[0], doses, weights, seed)
+        return z, finer_basis(stage, afresh.kernels[0], edges, doses, weights, seed)
 
 
 def _trends_left(

@@ -11,6 +11,7 @@ from contbal.learners.kernels import Kernel
 from contbal.learners.selection import most_functions
 from contbal.learners.switching import Switching
 from contbal.learners.variables import look_up
+from contbal.second_stage.edges import Edges
 from contbal.second_stage.projector import Projector
 
 # So many more functions add about an eighth to the standard error.
@@ -18,10 +19,16 @@ _ROWS_PER_FINER_FUNCTION = 5
 
 
 def finer_basis(
-    stage: Projector, of_residuals: Kernel, doses: Floats, weights: Floats, seed: int
+    stage: Projector,
+    of_residuals: Kernel,
+    edges: Edges | None,
+    doses: Floats,
+    weights: Floats,
+    seed: int,
 ) -> Basis:
     """Return a switching regression, and kernels in both metrics of the test and a fresh one.
 
+    For an error along `edges`, one kernel there takes the place of those three.
     Uneven weights, or (m, n) residual `doses` that clusters share, leave room for fewer.
     """
     sample, rng = stage.sample, np.random.default_rng([seed, 6])
@@ -31,11 +38,15 @@ def finer_basis(
     switching = Switching.fitted_to(leading, targets, free / sample.n, rng)
     # Only the whole of it describes the regimes.
     basis: Basis = {switching: switching.size} if 0 < switching.size <= room else {}
-    unlearned = np.hstack([unlearned_metric(stage, rows) for rows in blocks_of(sample.n)])
-    metrics = [unlearned, stage.dictionary.kernels[0].points, of_residuals.points]
-    if (count := (room - sum(basis.values())) // len(metrics)) < 1:
+    room -= sum(basis.values())
+    if edges:
+        metrics, shares = [edges.points], edges.shares
+    else:
+        unlearned = np.hstack([unlearned_metric(stage, rows) for rows in blocks_of(sample.n)])
+        metrics, shares = [unlearned, stage.dictionary.kernels[0].points, of_residuals.points], None
+    if (count := room // len(metrics)) < 1:
         return basis
-    kernels = [Kernel.covering(points, count, 0, rng) for points in metrics]
+    kernels = [Kernel.covering(points, count, 0, rng, shares) for points in metrics]
     return basis | {kernel: kernel.size for kernel in kernels}
 
 

@@ -9,7 +9,7 @@ from scipy.special import expit, ndtr
 
 import contbal as cb
 from contbal.simulate.confounders import CONFOUNDERS
-from tests.benchmarks import shapes, speed, studies
+from tests.benchmarks import maps, shapes, speed, studies
 
 DEVELOPMENT = [*CONFOUNDERS, *(shape.__name__ for shape in shapes.DEVELOPMENT)]
 SET_ASIDE = [shape.__name__ for shape in shapes.SET_ASIDE]
@@ -17,7 +17,7 @@ SET_ASIDE = [shape.__name__ for shape in shapes.SET_ASIDE]
 
 def controls_and_means(name, n, rng):
     if name not in CONFOUNDERS:
-        return getattr(shapes, name)(n, rng)
+        return getattr(shapes if hasattr(shapes, name) else maps, name)(n, rng)
     x = CONFOUNDERS[name].draw_controls(n, rng)
     return x, *CONFOUNDERS[name].means(x)
 
@@ -79,6 +79,14 @@ def large(draws):
 def set_aside(draws):
     report("Set aside, n = 2,000", measure(SET_ASIDE, 2000, draws or 40))
     report("Set aside, n = 20,000", measure(SET_ASIDE, 20_000, draws or 4))
+
+
+def edges(draws):
+    for title, designs in ("Maps", maps.DEVELOPMENT), ("Maps set aside", maps.SET_ASIDE):
+        for n, usual in (2000, 20), (20_000, 6):
+            report(
+                f"{title}, n = {n:,}", measure([of.__name__ for of in designs], n, draws or usual)
+            )
 
 
 def few_rows(draws):
@@ -245,4 +253,6 @@ def check(draws):
 
 
 if __name__ == "__main__":
-    studies.main(__doc__, small, large, set_aside, few_rows, settings, huge, rough, arms, check)
+    studies.main(
+        __doc__, small, large, set_aside, edges, few_rows, settings, huge, rough, arms, check
+    )
