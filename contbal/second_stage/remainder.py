@@ -24,7 +24,7 @@ _MOST_PAIRS = 8_000_000
 # Above this z a large sample gets a closer look, which would take too long to give every fit.
 _DOUBTFUL = 2.0
 # A basis is large with this share of the room, and an error strong at this share of the noise.
-# These only save time: a rough switching regression takes half as long as all the rest.
+# These only save time: the tests by switching and of edges each take half as long as all the rest.
 _LARGE, _STRONG = 0.5, 0.06
 
 

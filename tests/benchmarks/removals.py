@@ -94,6 +94,7 @@ PARTS = {
     ),
     "undoing the first stage": Removal("second_stage.dose.undone_share", lambda *_: 0.0, "cells"),
     "test of similar rows": Removal("refining.shared_error", lambda *_: 0.0, "landscape"),
+    "test of neighbours": Removal("refining.blurred_edges", lambda *_: None, "counties", 20_000),
     "test by switching": Removal("refining.switching_move", lambda *_: 0.0, "segments"),
 }
 
