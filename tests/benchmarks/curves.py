@@ -5,9 +5,11 @@ python -m tests.benchmarks.curves [STUDY ...] [--draws N]
 
 import numpy as np
 import pandas as pd
+from scipy.stats import norm
 
 import contbal as cb
-from tests.benchmarks import curve_designs, real_data, speed, studies
+from contbal.curves.smoothing import local_polynomial
+from tests.benchmarks import confounding, curve_designs, real_data, speed, studies
 
 DESIGNS = curve_designs.DESIGNS | curve_designs.SET_ASIDE
 
@@ -78,6 +80,46 @@ def set_aside(draws):
     report("Set aside", list(curve_designs.SET_ASIDE), draws or 100)
 
 
+def confounded_draw(name, n, number):
+    """The curve's rise from a dose of -1 to 1, under one of the confounding designs."""
+    rng = studies.generator(name, n, number)
+    x, e, g = confounding.controls_and_means(name, n, rng)
+    # A curve needs more overlap than an average slope does.
+    e = (e - e.mean()) * min(0.6 / e.std(), 1)
+    v, noise = rng.normal(size=(2, n))
+    d = e + v
+    model = cb.WADE(np.sin(d) + g + noise, d, x.T)
+    curve, said = studies.with_warnings(
+        model.dose_response, [-1, 1], rng=number, **studies.ONE_SPLIT
+    )
+    rise, se = (
+        np.diff(curve.params).item(),
+        np.sqrt([-1, 1] @ np.array(curve.cov_params()) @ [-1, 1]),
+    )
+    # The oracle knows the outcome's mean and the dose's density, and smooths as the fit does.
+    pulls = np.zeros(n)
+    for at, bandwidth in zip((-1, 1), curve.support().bandwidth, strict=True):
+        local = local_polynomial(d, np.ones(n), at, bandwidth, slope=False)
+        pulls[local.rows] += at * local.weights
+    pulls *= noise * sum(norm.pdf(d - of) for of in e[:200]) / 200 / norm.pdf(v)
+    error = rise - 2 * np.sin(1)
+    row = {"design": name, "bias": (error - pulls.sum()) / se, "covers": abs(error) < 1.96 * se}
+    row["in oracle's"] = (error - pulls.sum()) / np.linalg.norm(pulls)
+    row["se/oracle"] = se / np.linalg.norm(pulls)
+    row["widened"] = any("widened" in note for note in curve.notes)
+    return [row | {"warned": any(isinstance(w, cb.ConfoundingWarning) for w in said)}]
+
+
+def confounded(draws):
+    for title, names in (
+        ("Development", confounding.DEVELOPMENT),
+        ("Set aside", confounding.SET_ASIDE),
+    ):
+        for n, usual in (2000, 10), (20_000, 2):
+            rows = studies.run(confounded_draw, [(name, n) for name in names], draws or usual)
+            confounding.report(f"{title}, n = {n:,}", rows.groupby("design", sort=False).mean())
+
+
 def point_draw(n, number):
     data = curve_designs.colangelo_lee(n, studies.generator("point", n, number))
     curve = cb.wade("y ~ d | .", data).dose_response([0], rng=number, **studies.ONE_SPLIT)
@@ -104,4 +146,4 @@ def timing(draws):
 
 
 if __name__ == "__main__":
-    studies.main(__doc__, ranges, bands, further, set_aside, at_zero, job_corps, timing)
+    studies.main(__doc__, ranges, bands, further, set_aside, confounded, at_zero, job_corps, timing)
