@@ -94,7 +94,7 @@ def _second_stage(
                 misfit = refining.response_misfit(plan, estimand, first[0], splits[0], n_jobs)
             yield Predictions(first, described, None, left, misfit)
             continue
-        final, moved, remainder = refining.correct(stage, estimand, first, seeds)
+        _, final, moved, remainder = refining.correct(stage, plan.controls, estimand, first, seeds)
         if "variance" in final[0] and "outcome_mean" in plan.wanted:
             # Means that were fitted by precision serve the noisy rows poorly.
             for name in ("treatment_mean", "outcome_mean"):

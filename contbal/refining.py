@@ -4,13 +4,12 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from math import hypot
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from contbal import inference
 from contbal._parallel import one_blas_thread, run_here
-from contbal._typing import Floats
 from contbal.estimands import Estimand
 from contbal.formula.sample import Sample
 from contbal.inference import Shift
@@ -23,13 +22,24 @@ from contbal.nuisance.crossfit import Split, crossfit, select
 from contbal.nuisance.fold_fit import Plan
 from contbal.nuisance.values import Nuisance
 from contbal.second_stage.adaptive import stages_by_fold, variance_factor
-from contbal.second_stage.dose import refine_dose
 from contbal.second_stage.edges import blurred_edges
 from contbal.second_stage.finer import finer_basis
 from contbal.second_stage.lines import shared_trends
 from contbal.second_stage.noise import noise_dictionary, refine_noise
 from contbal.second_stage.projector import FEWEST_ROWS, Projector, Refined
 from contbal.second_stage.remainder import Remainder, is_intricate, shared_error, switching_move
+
+
+class Corrected(NamedTuple):
+    """Each split's predictions after the search, and the `final` ones, after any finer basis.
+
+    `shift` is how far the estimate moved in all, and `remainder` what the tests found.
+    """
+
+    coarse: tuple[Nuisance, ...]
+    final: tuple[Nuisance, ...]
+    shift: Shift
+    remainder: Remainder
 
 
 def has_room(sample: Sample) -> bool:
@@ -46,12 +56,13 @@ def dictionary_of(sample: Sample, controls: Features, seed: int, n_jobs: int | N
 
 
 def correct(
-    stage: Projector, estimand: Estimand, first: Sequence[Nuisance], seeds: Sequence[int]
-) -> tuple[tuple[Nuisance, ...], Shift, Remainder]:
-    """Take each split through the second stage, and again on a finer basis if an error is left.
-
-    Return the final predictions, how far the estimate moved in all, and what the tests found.
-    """
+    stage: Projector,
+    controls: Features,
+    estimand: Estimand,
+    first: Sequence[Nuisance],
+    seeds: Sequence[int],
+) -> Corrected:
+    """Take each split through the second stage, and again on a finer basis if an error is left."""
     sample, seed, tasks = stage.sample, seeds[0], list(zip(first, seeds, strict=True))
     of_noise: Sequence[Projector] = []
     if _fits_noise_to_residuals(sample, estimand):
@@ -61,16 +72,17 @@ def correct(
         splits = list(run_here(_refine_split, (of, of_noise, estimand), tasks, n_jobs=of.n_jobs))
         return tuple(of.nuisance for of in splits), tuple(of.basis for of in splits)
 
-    (final, bases), move = refined_by(stage), None
-    z, finer = _finer(stage, estimand, first[0], Refined(final[0], bases[0]), seed)
+    coarse, bases = refined_by(stage)
+    z, finer = _finer(stage, controls, estimand, first[0], Refined(coarse[0], bases[0]), seed)
+    final, move = coarse, None
     if finer:
-        coarse, (fine, bases) = final, refined_by(replace(stage, finer=finer))
+        fine, bases = refined_by(replace(stage, finer=finer))
         move = _move(sample, estimand, coarse, fine)
         # A finer basis may remove only half of such an error, so as much again may be left.
         final = tuple(replace(of, widening=of.widening * hypot(1, move)) for of in fine)
     remainder = Remainder(z, _trends_left(stage, estimand, first[0], bases[0], seed), move)
     functions = int(np.median([sum(basis.values()) for basis in bases]))
-    return final, _shift(sample, estimand, first, final, functions), remainder
+    return Corrected(coarse, final, _shift(sample, estimand, first, final, functions), remainder)
 
 
 def shift_by_basis(stage: Projector, estimand: Estimand, nuisance: Nuisance, seed: int) -> Shift:
@@ -78,12 +90,6 @@ def shift_by_basis(stage: Projector, estimand: Estimand, nuisance: Nuisance, see
     with one_blas_thread():
         after = estimand.refine(replace(stage, plan=None), nuisance, seed)
     return _shift(stage.sample, estimand, [nuisance], [after.nuisance], sum(after.basis.values()))
-
-
-def project_once(stage: Projector, nuisance: Nuisance, seed: int, precision: Floats) -> Refined:
-    """Take one pair of means through the second stage, under some weights."""
-    with one_blas_thread():
-        return refine_dose(stage, nuisance, seed, precision, None)
 
 
 def confounding_left(sample: Sample, estimand: Estimand, nuisance: Nuisance, seed: int) -> Shift:
@@ -120,10 +126,15 @@ def response_misfit(
 
 
 def _finer(
-    stage: Projector, estimand: Estimand, first: Nuisance, refined: Refined, seed: int
+    stage: Projector,
+    controls: Features,
+    estimand: Estimand,
+    first: Nuisance,
+    refined: Refined,
+    seed: int,
 ) -> tuple[float, Basis]:
     """Return the z of an error that a split has left, and a finer basis if any test finds one."""
-    sample, controls, (nuisance, basis) = stage.sample, cast(Plan, stage.plan).controls, refined
+    sample, (nuisance, basis) = stage.sample, refined
     with one_blas_thread():
         paired, weights = estimand.paired_residuals(sample, nuisance)
         tested = stage, basis, paired, weights, seed
@@ -133,8 +144,10 @@ def _finer(
         if not z and not (intricate and switching_move(*tested) > 1):
             return z, {}
         doses, outcome = estimand.residuals(sample, nuisance)
-        afresh = make_dictionary(controls, doses, outcome, sample.effects, seed + 1)
-        return z, finer_basis(stage, afresh.kernels[0], edges, doses, weights, seed)
+        where = (
+            edges or make_dictionary(controls, doses, outcome, sample.effects, seed + 1).kernels[0]
+        )
+        return z, finer_basis(stage, where, doses, weights, seed)
 
 
 def _trends_left(

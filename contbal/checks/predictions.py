@@ -9,6 +9,7 @@ from contbal.checks.evidence import Evidence, Finding
 from contbal.exceptions import ConfoundingWarning, DataWarning, NoiseWarning, OverlapWarning
 from contbal.inference import Estimate, Shift
 from contbal.nuisance.values import Arms, own_arm
+from contbal.second_stage.remainder import Remainder
 from contbal.weighted import rmse_and_r2
 
 # An error with this z-statistic is no chance, and a finer basis often leaves too much of it.
@@ -68,30 +69,33 @@ def confounding_left(fit: Evidence) -> list[Finding]:
 
 
 def remainder(fit: Evidence) -> list[Finding]:
-    """Say that the second stage needed its finer basis, and warn if that may not be enough."""
-    if fit.remainder is None or fit.remainder.move is None:
-        return []
-    moved = f"A finer basis moved the estimate by {fit.remainder.move:.1f} standard errors"
-    if fit.remainder.z < _SURELY_SHARED:
-        text = f"The interval is widened for confounding that the learners may have left. {moved}."
-        return [Finding(text)]
-    text = (
-        "The learners have left confounding by the controls, so the interval is widened, but may "
-        f"still be too short. {moved}. Add the terms that you suspect to the controls."
-    )
-    return [Finding(text, ConfoundingWarning)]
+    """Check what the second stage's own tests found."""
+    return left_by_search(fit.remainder)
 
 
-def small_effects(fit: Evidence) -> list[Finding]:
-    """Check for linear effects that are too small to select, and too many to project out."""
-    if fit.remainder is None or fit.remainder.of_trends < _CLEAR_TRENDS:
-        return []
-    text = (
-        "Many controls each confound a little, and the rows are too few to remove that, so the "
-        "interval is unreliable. Combine related controls into a few indexes, or name a large "
-        "category in cb.wade's absorb=."
-    )
-    return [Finding(text, ConfoundingWarning)]
+def left_by_search(left: Remainder | None) -> list[Finding]:
+    """Say that a finer basis was needed. Warn if it may not do, or if small effects remain."""
+    findings: list[Finding] = []
+    if left and left.move is not None:
+        moved = f"A finer basis moved the estimate by {left.move:.1f} standard errors"
+        if left.z < _SURELY_SHARED:
+            text = "The interval is widened for confounding that the learners may have left."
+            findings.append(Finding(f"{text} {moved}."))
+        else:
+            text = (
+                "The learners have left confounding by the controls, so the interval is widened, "
+                f"but may still be too short. {moved}. Add the terms that you suspect to the "
+                "controls."
+            )
+            findings.append(Finding(text, ConfoundingWarning))
+    if left and left.of_trends >= _CLEAR_TRENDS:
+        text = (
+            "Many controls each confound a little, and the rows are too few to remove that, so the "
+            "interval is unreliable. Combine related controls into a few indexes, or name a large "
+            "category in cb.wade's absorb=."
+        )
+        findings.append(Finding(text, ConfoundingWarning))
+    return findings
 
 
 def response_misfit(fit: Evidence) -> list[Finding]:

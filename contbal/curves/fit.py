@@ -8,8 +8,9 @@ import numpy as np
 from contbal import inference
 from contbal._typing import Bools, Floats
 from contbal.checks.evidence import Finding
+from contbal.checks.predictions import left_by_search
 from contbal.curves.doses import Scale, Support, written
-from contbal.curves.pseudo_outcome import Predicted, PseudoOutcome, pseudo_outcome
+from contbal.curves.pseudo_outcome import Predicted, PseudoOutcome, Stages, pseudo_outcome
 from contbal.curves.smoothing import Local, choose_bandwidth, local_polynomial
 from contbal.exceptions import ConfoundingWarning, EstimationError, OverlapWarning
 from contbal.fitting import Settings
@@ -29,6 +30,10 @@ NO_OVERLAP = (
 )
 FEW_CLUSTERS = "Few clusters have such a dose, so the interval may be too short."
 AT_MASS = "No slope, since the curve may jump at a mass point. Use t_test() or by_dose()."
+_CONFOUNDED = (
+    "The learners have left confounding by the controls that biases the curve by about "
+    '{:.1f} standard errors, so the band is unreliable. Use learner="auto".'
+)
 WEAK_OVERLAP = (
     f"Over {_SOME_EXTRAPOLATED:.0%} of the population almost never has such a dose, so the "
     "estimate leans on the outcome model."
@@ -82,11 +87,13 @@ def fit_curve(
     support: Support,
     doses: Floats,
     bandwidth: float | None,
-    predicted: Predicted,
-    richer: Predicted | None,
+    stages: Stages,
     settings: Settings,
+    *,
+    staged: bool,
 ) -> tuple[Curve, list[Finding]]:
-    """Return the curve and what looks wrong. `richer` predictions, if any, only check it."""
+    """Return the curve and what looks wrong. Unless `staged`, the second stage only checks it."""
+    predicted = stages.final if staged else stages.first
     smoother = _Smoother(sample, support, predicted, pseudo_outcome(sample, support, predicted))
     scale = Scale()
     if bandwidth is None:
@@ -100,12 +107,20 @@ def fit_curve(
         raise EstimationError(
             f"none of the doses can be estimated. {' '.join(dict.fromkeys(level.cautions))}"
         )
-    found = []
-    if richer is not None:
-        other = _Smoother(sample, support, richer, pseudo_outcome(sample, support, richer))
-        found += _confounding(
-            level.estimate, other.at(doses, scale, bandwidth, slope=False).estimate
+    found, remainder = [], stages.remainder
+    if (coarse := stages.coarse) is not predicted:
+        other = _Smoother(sample, support, coarse, pseudo_outcome(sample, support, coarse))
+        of_level, of_slope = (
+            other.at(doses, scale, bandwidth, slope=of).estimate.params for of in (False, True)
         )
+        size = _typical_move(level.estimate, of_level)
+        if staged:
+            level, slope = _widened(level, of_level), _widened(slope, of_slope)
+            remainder = remainder and remainder._replace(move=size)
+        elif size > 1:
+            found.append(Finding(_CONFOUNDED.format(size), ConfoundingWarning))
+    if staged:
+        found += left_by_search(remainder)
     notes = tuple(finding.text for finding in found)
     for caution in filter(None, dict.fromkeys(level.cautions)):
         where = [
@@ -203,13 +218,15 @@ def _caution(rows: float, units: float, extrapolated: float) -> str:
     return WEAK_OVERLAP if extrapolated > _SOME_EXTRAPOLATED else ""
 
 
-def _confounding(estimate: Estimate, other: Estimate) -> list[Finding]:
-    moves = (other.params - estimate.params) / np.where(estimate.se > 0, estimate.se, np.nan)
+def _typical_move(estimate: Estimate, other: Floats) -> float:
+    """Return the root mean square distance to another curve, in standard errors."""
+    moves = (other - estimate.params) / np.where(estimate.se > 0, estimate.se, np.nan)
     moves = moves[np.isfinite(moves)]
-    if not len(moves) or (size := np.sqrt(np.mean(moves**2))) <= 1:
-        return []
-    text = (
-        "The learners have left confounding by the controls that biases the curve by about "
-        f'{size:.1f} standard errors, so the band is unreliable. Use learner="auto".'
-    )
-    return [Finding(text, ConfoundingWarning)]
+    return float(np.sqrt(np.mean(moves**2))) if len(moves) else 0.0
+
+
+def _widened(fine: Smoothed, coarse: Floats) -> Smoothed:
+    """Allow for as large an error again as a finer basis has removed, and of the same shape."""
+    move = np.nan_to_num(fine.estimate.params - coarse)
+    cov = fine.estimate.cov + np.outer(move, move)
+    return replace(fine, estimate=replace(fine.estimate, cov=cov))

@@ -5,6 +5,7 @@ dose's density over its density given X. It is right if either μ or w is.
 """
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,12 +13,15 @@ from contbal import refining
 from contbal._typing import Floats, Ints
 from contbal.curves.doses import Support
 from contbal.curves.propensity import cell_chances
+from contbal.estimands import ESTIMANDS
 from contbal.formula.sample import Sample
 from contbal.nuisance.choice import Method
 from contbal.nuisance.crossfit import Split, crossfit
 from contbal.nuisance.curve import CURVE_NUISANCES, CurvePlan, CurveRegressions
 from contbal.nuisance.values import Nuisance
 from contbal.second_stage.projector import Projector
+from contbal.second_stage.remainder import Remainder
+from contbal.weighted import coefficient_of
 
 # μ is predicted at up to this many doses, and at fewer on many rows. Between them it is a line,
 # whose error the weighted residual corrects like any other.
@@ -60,6 +64,18 @@ class Predicted:
         return (1 - share) * self.response[rows, below] + share * self.response[rows, below + 1]
 
 
+class Stages(NamedTuple):
+    """The learners' predictions, those after the second stage's search, and after a finer basis.
+
+    Where a step finds nothing, its predictions are the same object as those before it.
+    """
+
+    first: Predicted
+    coarse: Predicted
+    final: Predicted
+    remainder: Remainder | None = None
+
+
 @dataclass(frozen=True, eq=False)
 class PseudoOutcome:
     """Each row's ξ and weight w, and by cell of the dose the share of rows whose weight is cut."""
@@ -78,8 +94,8 @@ def predict(
     *,
     n_jobs: int | None,
     progress: bool | None,
-) -> tuple[Predicted, Predicted | None]:
-    """Return the learners' predictions, and those after a second stage if it finds anything."""
+) -> Stages:
+    """Cross-fit the learners, and take their mean predictions through the second stage."""
     count = int(np.clip(_MOST_PREDICTIONS // sample.n, _FEWEST_KNOTS, _MOST_KNOTS))
     knots = support.knots(count)
     sample = replace(sample, treatment=np.clip(sample.treatment, knots[0], knots[-1]))
@@ -103,26 +119,37 @@ def predict(
         np.asarray(means.get("mass_chances", np.zeros((sample.n, 0)))),
     )
     if not refining.has_room(sample):
-        return first, None
+        return Stages(first, first, first)
     of_scaled = replace(sample, treatment=scaled)
     dictionary = refining.dictionary_of(of_scaled, plan.controls, splits[0].seed, n_jobs)
     # The rows at a mass point have no residuals in this fit, but are corrected by it.
     counts = support.mass < 0
     residuals = counts * (sample.outcome - first.at_own(sample.treatment))
-    problem = replace(sample, treatment=np.where(counts, scaled, first.mean), outcome=residuals)
+    weights = sample.row_weights * (counts + _WEIGHT_OF_OTHER_ROWS)
+    problem = replace(
+        sample,
+        treatment=np.where(counts, scaled, first.mean),
+        outcome=residuals,
+        weights=weights / weights.mean(),
+    )
     before = Nuisance(
         {"treatment_mean": first.mean, "outcome_mean": 0 * residuals}, splits[0].labels
     )
-    after, basis = refining.project_once(
-        Projector(problem, dictionary, n_jobs),
-        before,
-        splits[0].seed,
-        counts + _WEIGHT_OF_OTHER_ROWS,
+    stage = Projector(problem, dictionary, n_jobs)
+    (coarse,), (final,), _, remainder = refining.correct(
+        stage, plan.controls, ESTIMANDS["homoskedastic"], [before], [splits[0].seed]
     )
-    if not basis:
-        return first, None
-    response = first.response + np.outer(after["outcome_mean"], ~np.isin(knots, support.masses))
-    return first, replace(first, response=response, mean=after["treatment_mean"])
+
+    def corrected(after: Nuisance) -> Predicted:
+        mean, level = after["treatment_mean"], after["outcome_mean"]
+        # Where both means erred, μ took some of the confounding for a slope.
+        slope = coefficient_of(residuals - level, problem.treatment - mean, weights)
+        change = level[:, None] + slope * (scaled[plan.donors] - mean[:, None])
+        change *= ~np.isin(knots, support.masses)
+        return replace(first, response=first.response + change, mean=mean)
+
+    searched = first if coarse is before else corrected(coarse)
+    return Stages(first, searched, searched if final is coarse else corrected(final), remainder)
 
 
 def pseudo_outcome(sample: Sample, support: Support, predicted: Predicted) -> PseudoOutcome:

@@ -150,7 +150,6 @@ def _by_arm(words: dict[str, str], nuisances: Sequence[str], of_variance: Sequen
             stability.far_control,
             predictions.confounding_left,
             predictions.remainder,
-            predictions.small_effects,
             predictions.response_misfit,
             variances.outcome_floor,
             stability.split_spread,

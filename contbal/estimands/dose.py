@@ -178,7 +178,6 @@ def _checks(
         stability.far_control,
         predictions.confounding_left,
         predictions.remainder,
-        predictions.small_effects,
         predictions.response_misfit,
         variances.outcome_floor,
         *last,

@@ -94,11 +94,9 @@ def fit_dose_response(
     doses, methods = support.read(doses, sample.treatment), choose(options.learner)
     check_copies(sample.n, len(doses) + len(sample.control_names), 4, "the curve")
     splits = read_splits(sample, source, options.folds, options.repeats, options.seed)
-    first, refined = pseudo_outcome.predict(
+    stages = pseudo_outcome.predict(
         sample, support, methods, splits, n_jobs=options.n_jobs, progress=options.progress
     )
-    if all(methods[name] is AUTO for name in CURVE_NUISANCES):
-        first, refined = refined or first, None
     settings = Settings(
         learners={name: methods[name].name for name in CURVE_NUISANCES},
         folds=int(splits[0].labels.max()) + 1,
@@ -107,7 +105,8 @@ def fit_dose_response(
         seed=options.seed,
         split_seeds=tuple(split.seed for split in splits),
     )
-    curve, found = fit_curve(sample, support, doses, bandwidth, first, refined, settings)
+    staged = all(methods[name] is AUTO for name in CURVE_NUISANCES)
+    curve, found = fit_curve(sample, support, doses, bandwidth, stages, settings, staged=staged)
     give_warnings(found)
     if far := by_controls(sample, splits):
         # The curve is a mean over everyone, so leaving such a row out could move its level far.

@@ -19,16 +19,11 @@ _ROWS_PER_FINER_FUNCTION = 5
 
 
 def finer_basis(
-    stage: Projector,
-    of_residuals: Kernel,
-    edges: Edges | None,
-    doses: Floats,
-    weights: Floats,
-    seed: int,
+    stage: Projector, where: Kernel | Edges, doses: Floats, weights: Floats, seed: int
 ) -> Basis:
     """Return a switching regression, and kernels in both metrics of the test and a fresh one.
 
-    For an error along `edges`, one kernel there takes the place of those three.
+    `where` is that kernel, learned from the residuals, or else edges, which get the only kernel.
     Uneven weights, or (m, n) residual `doses` that clusters share, leave room for fewer.
     """
     sample, rng = stage.sample, np.random.default_rng([seed, 6])
@@ -39,11 +34,11 @@ def finer_basis(
     # Only the whole of it describes the regimes.
     basis: Basis = {switching: switching.size} if 0 < switching.size <= room else {}
     room -= sum(basis.values())
-    if edges:
-        metrics, shares = [edges.points], edges.shares
+    if isinstance(where, Edges):
+        metrics, shares = [where.points], where.shares
     else:
         unlearned = np.hstack([unlearned_metric(stage, rows) for rows in blocks_of(sample.n)])
-        metrics, shares = [unlearned, stage.dictionary.kernels[0].points, of_residuals.points], None
+        metrics, shares = [unlearned, stage.dictionary.kernels[0].points, where.points], None
     if (count := room // len(metrics)) < 1:
         return basis
     kernels = [Kernel.covering(points, count, 0, rng, shares) for points in metrics]

@@ -5,6 +5,7 @@ python -m tests.benchmarks.curves [STUDY ...] [--draws N]
 
 import numpy as np
 import pandas as pd
+from scipy.special import expit
 from scipy.stats import norm
 
 import contbal as cb
@@ -80,29 +81,34 @@ def set_aside(draws):
     report("Set aside", list(curve_designs.SET_ASIDE), draws or 100)
 
 
-def confounded_draw(name, n, number):
-    """The curve's rise from a dose of -1 to 1, under one of the confounding designs."""
+def confounded_draw(name, n, setting, number):
+    """The curve's rise between two doses, under one of the confounding designs."""
     rng = studies.generator(name, n, number)
     x, e, g = confounding.controls_and_means(name, n, rng)
     # A curve needs more overlap than an average slope does.
     e = (e - e.mean()) * min(0.6 / e.std(), 1)
     v, noise = rng.normal(size=(2, n))
-    d = e + v
+    d, ends, at_mass = e + v, [-1, 1], np.zeros(n)
+    if setting != "no mass":
+        # The confounding decides who takes no dose, and perhaps how much the others take.
+        e, at_mass = e * (setting == "mass and dose"), expit(-0.5 - 1.5 * e)
+        d, ends = np.where(rng.uniform(size=n) < at_mass, -4, np.maximum(e + v, -3.9)), [-4, 0]
     model = cb.WADE(np.sin(d) + g + noise, d, x.T)
-    curve, said = studies.with_warnings(
-        model.dose_response, [-1, 1], rng=number, **studies.ONE_SPLIT
-    )
-    rise, se = (
-        np.diff(curve.params).item(),
-        np.sqrt([-1, 1] @ np.array(curve.cov_params()) @ [-1, 1]),
-    )
+    curve, said = studies.with_warnings(model.dose_response, ends, rng=number, **studies.ONE_SPLIT)
+    rise = np.diff(curve.params).item()
+    se = np.sqrt([-1, 1] @ np.array(curve.cov_params()) @ [-1, 1])
     # The oracle knows the outcome's mean and the dose's density, and smooths as the fit does.
     pulls = np.zeros(n)
-    for at, bandwidth in zip((-1, 1), curve.support().bandwidth, strict=True):
-        local = local_polynomial(d, np.ones(n), at, bandwidth, slope=False)
-        pulls[local.rows] += at * local.weights
-    pulls *= noise * sum(norm.pdf(d - of) for of in e[:200]) / 200 / norm.pdf(v)
-    error = rise - 2 * np.sin(1)
+    density = np.mean([(1 - at_mass[i]) * norm.pdf(d - e[i]) for i in range(200)], axis=0)
+    for sign, at, bandwidth in zip((-1, 1), ends, curve.support().bandwidth, strict=True):
+        if bandwidth:
+            local = local_polynomial(d, 1.0 * (d != -4), at, bandwidth, slope=False)
+            weights = density / (1 - at_mass) / norm.pdf(v)
+            pulls[local.rows] += sign * local.weights * weights[local.rows]
+        else:
+            pulls += sign * (d == at) / at_mass / n
+    pulls *= noise
+    error = rise - np.diff(np.sin(ends)).item()
     row = {"design": name, "bias": (error - pulls.sum()) / se, "covers": abs(error) < 1.96 * se}
     row["in oracle's"] = (error - pulls.sum()) / np.linalg.norm(pulls)
     row["se/oracle"] = se / np.linalg.norm(pulls)
@@ -111,13 +117,16 @@ def confounded_draw(name, n, number):
 
 
 def confounded(draws):
+    cells = ("no mass", 2000, 10), ("no mass", 20_000, 2), ("mass", 2000, 5)
     for title, names in (
         ("Development", confounding.DEVELOPMENT),
         ("Set aside", confounding.SET_ASIDE),
     ):
-        for n, usual in (2000, 10), (20_000, 2):
-            rows = studies.run(confounded_draw, [(name, n) for name in names], draws or usual)
-            confounding.report(f"{title}, n = {n:,}", rows.groupby("design", sort=False).mean())
+        for setting, n, usual in (*cells, ("mass and dose", 2000, 5)):
+            designs = [(name, n, setting) for name in names]
+            rows = studies.run(confounded_draw, designs, draws or usual)
+            table = rows.groupby("design", sort=False).mean()
+            confounding.report(f"{title}, {setting}, n = {n:,}", table)
 
 
 def point_draw(n, number):

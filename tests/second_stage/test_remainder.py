@@ -175,7 +175,7 @@ def test_the_finer_basis_shrinks_where_few_units_hold_the_information():
     stage, v = stage_on(rng.normal(size=(1500, 4)), rng, cluster=town), rng.normal(size=(1, 1500))
 
     def size(doses, weights):
-        basis = finer_basis(stage, stage.dictionary.kernels[0], None, doses, weights, 0)
+        basis = finer_basis(stage, stage.dictionary.kernels[0], doses, weights, 0)
         return sum(basis.values())
 
     assert 200 < size(v, np.ones(1500)) <= 300
