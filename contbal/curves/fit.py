@@ -10,7 +10,8 @@ from contbal._typing import Bools, Floats
 from contbal.checks.evidence import Finding
 from contbal.checks.predictions import left_by_search
 from contbal.curves.doses import Scale, Support, written
-from contbal.curves.pseudo_outcome import Predicted, PseudoOutcome, Stages, pseudo_outcome
+from contbal.curves.predicted import Predicted, Stages
+from contbal.curves.pseudo_outcome import PseudoOutcome, pseudo_outcome
 from contbal.curves.smoothing import Local, choose_bandwidth, local_polynomial
 from contbal.exceptions import ConfoundingWarning, EstimationError, OverlapWarning
 from contbal.fitting import Settings
@@ -116,7 +117,7 @@ def fit_curve(
         size = _typical_move(level.estimate, of_level)
         if staged:
             level, slope = _widened(level, of_level), _widened(slope, of_slope)
-            remainder = remainder and remainder._replace(move=size)
+            remainder = remainder._replace(move=size)
         elif size > 1:
             found.append(Finding(_CONFOUNDED.format(size), ConfoundingWarning))
     if staged:

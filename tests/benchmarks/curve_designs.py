@@ -72,6 +72,34 @@ def with_mass(response):
     return draw
 
 
+MASS_POINTS = (
+    *("plain", "rare", "most rows", "poor overlap", "three heaps", "zero outcome"),
+    *("binary outcome", "skewed noise", "clusters", "weights"),
+)
+
+
+def with_mass_points(kind, n, rng):
+    """Return a model's arguments and options. The curve is 0.4 + 0.04d, unless zero at zero."""
+    x, noise, unit = rng.normal(size=(5, n)), rng.normal(size=n), np.arange(n) // 25
+    level, slope = {"rare": (2.7, 0.7), "most rows": (-1.3, 0.7), "poor overlap": (0.5, 1.8)}.get(
+        kind, (0.8, 0.8)
+    )
+    shocks = rng.normal(size=(2, n))[:, unit] * (kind == "clusters")
+    d = 3.5 * expit(0.4 * x[1] + 1.3 * rng.normal(size=n))
+    d *= rng.uniform(size=n) < expit(level + slope * x[0] + shocks[0])
+    if kind == "three heaps":
+        d = np.where(rng.uniform(size=n) < expit(0.6 * x[1] * x[2] - 1), 1.5, np.minimum(d, 3))
+    if kind == "skewed noise":
+        noise = np.exp(0.6 * x[0]) * (np.exp(noise) - np.exp(0.5)) / 2
+    y = 0.4 + 0.04 * d + np.sin(x[0]) + x[1] + 0.5 * x[1] * x[2] + noise + 0.7 * shocks[1]
+    if kind == "binary outcome":
+        y = 1.0 * (rng.uniform(size=n) < 0.4 + 0.04 * d + 0.3 * np.tanh(x[0] * x[3]))
+    if kind == "zero outcome":
+        y *= d > 0
+    options = {"clusters": {"cluster": unit}, "weights": {"weights": rng.lognormal(0, 0.7, n)}}
+    return (y, d, x.T), options.get(kind, {})
+
+
 def hidden_index(n, rng):
     x = rng.normal(size=(8, n))
     m = np.tanh(x[:4].sum(axis=0))

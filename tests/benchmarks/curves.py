@@ -81,6 +81,27 @@ def set_aside(draws):
     report("Set aside", list(curve_designs.SET_ASIDE), draws or 100)
 
 
+def mass_draw(kind, n, number):
+    data, options = curve_designs.with_mass_points(kind, n, studies.generator(kind, n, number))
+    curve, said = studies.with_warnings(
+        cb.WADE(*data, **options).dose_response, [0, 1.5], rng=number, **studies.ONE_SPLIT
+    )
+    errors = curve.params - [0.4 * (kind != "zero outcome"), 0.46]
+    row = {"design": kind, "widened": any("widened" in note for note in curve.notes)}
+    row["warned"] = any(isinstance(of, cb.ConfoundingWarning) for of in said)
+    return [
+        row | {"dose": at, "error": error, "se": se, "covers": abs(error) < 1.96 * se}
+        for at, error, se in zip(curve.doses, errors, curve.bse, strict=True)
+        if np.isfinite(error)
+    ]
+
+
+def masses(draws):
+    cells = [(kind, 2000) for kind in curve_designs.MASS_POINTS]
+    by_dose = studies.run(mass_draw, cells, draws or 100).groupby(["dose", "design"], sort=False)
+    studies.show("Mass points", by_dose.mean().assign(sd=by_dose.error.std()).sort_index())
+
+
 def confounded_draw(name, n, setting, number):
     """The curve's rise between two doses, under one of the confounding designs."""
     rng = studies.generator(name, n, number)
@@ -93,7 +114,9 @@ def confounded_draw(name, n, setting, number):
         # The confounding decides who takes no dose, and perhaps how much the others take.
         e, at_mass = e * (setting == "mass and dose"), expit(-0.5 - 1.5 * e)
         d, ends = np.where(rng.uniform(size=n) < at_mass, -4, np.maximum(e + v, -3.9)), [-4, 0]
-    model = cb.WADE(np.sin(d) + g + noise, d, x.T)
+    # Where the confounding acts on one side alone, the effect of taking any dose varies with it.
+    acts = {"only at the mass": d == -4, "only elsewhere": d != -4}.get(setting, 1)
+    model = cb.WADE(np.sin(d) + acts * (g - g.mean()) + noise, d, x.T)
     curve, said = studies.with_warnings(model.dose_response, ends, rng=number, **studies.ONE_SPLIT)
     rise = np.diff(curve.params).item()
     se = np.sqrt([-1, 1] @ np.array(curve.cov_params()) @ [-1, 1])
@@ -117,12 +140,14 @@ def confounded_draw(name, n, setting, number):
 
 
 def confounded(draws):
-    cells = ("no mass", 2000, 10), ("no mass", 20_000, 2), ("mass", 2000, 5)
+    settings = "mass", "mass and dose", "only at the mass", "only elsewhere"
+    cells = [("no mass", 2000, 6), *((of, 2000, 3) for of in settings)]
+    cells += [("no mass", 20_000, 1), ("mass", 20_000, 1)]
     for title, names in (
         ("Development", confounding.DEVELOPMENT),
         ("Set aside", confounding.SET_ASIDE),
     ):
-        for setting, n, usual in (*cells, ("mass and dose", 2000, 5)):
+        for setting, n, usual in cells:
             designs = [(name, n, setting) for name in names]
             rows = studies.run(confounded_draw, designs, draws or usual)
             table = rows.groupby("design", sort=False).mean()
@@ -155,4 +180,6 @@ def timing(draws):
 
 
 if __name__ == "__main__":
-    studies.main(__doc__, ranges, bands, further, set_aside, confounded, at_zero, job_corps, timing)
+    studies.main(
+        __doc__, ranges, bands, further, set_aside, masses, confounded, at_zero, job_corps, timing
+    )

@@ -1,0 +1,89 @@
+"""A curve's second stage removes confounding, also at a mass point, and says when some is left."""
+
+import numpy as np
+import pytest
+from scipy.special import expit
+
+import contbal as cb
+from contbal import refining
+from tests.benchmarks import many_controls, shapes
+from tests.benchmarks.studies import ONE_SPLIT, with_warnings
+
+pytestmark = pytest.mark.filterwarnings("ignore::contbal.ContbalWarning")
+
+
+def with_a_mass(where, at=0.0, n=2000):
+    """No effect on average. A product of three decides who is at the mass point."""
+    rng = np.random.default_rng(0)
+    x = rng.uniform(-1, 1, (n, 5))
+    product = 5 * x[:, :3].prod(axis=1)
+    chance = expit(-0.3 + product)
+    at_mass = rng.uniform(size=n) < chance
+    d, noise = np.where(at_mass, at, rng.uniform(0.1, 2, n)), rng.normal(size=n)
+    y = 1.5 * product * (at_mass if where == "at the mass" else 1) + noise
+    return y, d, x, np.mean(1.5 * product + at_mass * noise / chance)
+
+
+@pytest.mark.parametrize("where", ["everywhere", "at the mass"])
+def test_the_level_at_a_mass_point_is_near_the_oracles(where, monkeypatch):
+    *data, oracle = with_a_mass(where)
+    curve = cb.WADE(*data).dose_response([0], **ONE_SPLIT)
+    monkeypatch.setattr(refining, "has_room", lambda _: False)
+    first = cb.WADE(*data).dose_response([0], **ONE_SPLIT)
+    left, before = ((of.params.item() - oracle) / curve.bse.item() for of in (curve, first))
+    assert abs(left) < 1.5
+    assert before > 2
+
+
+def test_an_outcome_that_is_zero_without_a_dose_has_a_level_of_zero_there():
+    y, d, x, _ = with_a_mass("everywhere")
+    curve = cb.WADE((y + 3 * x[:, 0]) * (d > 0), d, x).dose_response([0, 1], **ONE_SPLIT)
+    assert abs(curve.tvalues.iloc[0]) < 3
+    assert curve.bse.iloc[0] < curve.bse.iloc[1]
+
+
+def test_a_heap_inside_the_range_is_corrected_too():
+    *data, _ = with_a_mass("everywhere", at=1.0)
+    curve = cb.WADE(*data).dose_response([0.3, 1, 1.7], **ONE_SPLIT)
+    assert curve.tvalues.abs().max() < 2
+
+
+def test_another_learner_that_leaves_confounding_at_a_mass_point_draws_a_warning():
+    with pytest.warns(cb.ConfoundingWarning, match="biases the curve"):
+        cb.WADE(*with_a_mass("at the mass")[:3]).dose_response([0], learner="linear", **ONE_SPLIT)
+
+
+def test_units_signs_and_jobs_change_no_correction_at_a_mass_point():
+    y, d, x, _ = with_a_mass("at the mass", n=1000)
+    one = cb.WADE(y, d, x).dose_response([0, 1], **ONE_SPLIT)
+    other = cb.WADE(1e6 * y + 3, 7 - 1000 * d, 2 - 50 * x).dose_response(
+        [-993, 7], repeats=1, n_jobs=2
+    )
+    np.testing.assert_allclose((other.params[::-1] - 3) / 1e6, one.params, atol=1e-5)
+    np.testing.assert_allclose(other.bse[::-1] / 1e6, one.bse, rtol=1e-4)
+
+
+def test_the_band_allows_for_as_much_again_as_a_finer_basis_moved(monkeypatch, tmp_path):
+    rng = np.random.default_rng(0)
+    x, e, g = shapes.landscape(2000, rng)
+    v, noise = rng.normal(size=(2, 2000))
+    model = cb.WADE(2 * g + noise, 0.7 * e / e.std() + v, x.T)
+    curve, said = with_warnings(model.dose_response, [-1, 1], bandwidth=2, **ONE_SPLIT)
+    assert cb.ConfoundingWarning in map(type, said)
+    curve.save(tmp_path / "curve.contbal")
+    assert "widened" in cb.table([cb.load(tmp_path / "curve.contbal")]).as_text()
+    monkeypatch.setattr(refining, "_finer", lambda *_: (0.0, {}))
+    coarse = model.dose_response([-1, 1], bandwidth=2, **ONE_SPLIT)
+    rise, before = (np.diff(of.params).item() for of in (curve, coarse))
+    variance, plain = ([-1, 1] @ np.array(of.cov_params()) @ [-1, 1] for of in (curve, coarse))
+    assert abs(rise) < abs(before)
+    assert variance - (rise - before) ** 2 == pytest.approx(plain, rel=0.3)
+    assert variance > 1.5 * plain
+
+
+def test_many_small_effects_draw_a_warning():
+    rng = np.random.default_rng(0)
+    x, e, g = many_controls.WIDE["dense"](600, 260, rng)
+    d, y = rng.normal(size=(2, 600)) + 1.3 * np.array([e, g])
+    with pytest.warns(cb.ConfoundingWarning, match="each confound a little"):
+        cb.WADE(y, d, x.T).dose_response([0], **ONE_SPLIT)
