@@ -61,7 +61,10 @@ def is_intricate(stage: Projector, basis: Basis, move: float) -> bool:
     """Tell whether a basis needed many functions for a strong error, and so made this `move`.
 
     A few percent of such an error are a bias, and can lie in folds too fine for `shared_error`.
+    With three or more arms, a small basis and a small move can hide one too.
     """
+    if len(stage.sample.arms) > 2:
+        return bool(basis)
     is_large = sum(basis.values()) >= _LARGE * most_functions(stage.sample.effects)
     return is_large and move > _STRONG * np.sqrt(stage.sample.n)
 

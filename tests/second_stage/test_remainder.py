@@ -11,7 +11,7 @@ from contbal.learners.selection import Residuals
 from contbal.second_stage import remainder
 from contbal.second_stage.finer import finer_basis
 from contbal.second_stage.projector import Projector
-from tests.benchmarks import shapes
+from tests.benchmarks import confounding, shapes
 from tests.benchmarks.studies import ONE_SPLIT, with_warnings
 
 
@@ -192,3 +192,13 @@ def test_a_weight_of_ones_own_inherits_the_widening():
     own = model.evaluate_weights(v / v.var(), **ONE_SPLIT)
     assert fit._fit.nuisances[0].widening > 1.5
     assert own.bse.iloc[0] == pytest.approx(fit.bse.item(), rel=0.1)
+
+
+def test_three_arms_get_the_slow_tests_after_a_small_move(monkeypatch):
+    def bias():
+        rows = [confounding.arms_draw("segments", 3000, "three", number) for number in range(2)]
+        return np.mean([of[1]["bias"] for of in rows])
+
+    assert abs(bias()) < 1.5
+    monkeypatch.setattr(refining, "is_intricate", lambda *_: False)
+    assert bias() > 2
