@@ -11,11 +11,13 @@ from functools import partial
 import numpy as np
 
 from contbal import refining
+from contbal._parallel import one_blas_thread
 from contbal._typing import Bools, Floats
 from contbal.curves.predicted import Predicted, Stages
 from contbal.estimands import ESTIMANDS
 from contbal.formula.sample import Sample
 from contbal.learners.families import Probability
+from contbal.learners.selection import Residuals, shared_out
 from contbal.nuisance.crossfit import Split
 from contbal.nuisance.curve import CurvePlan
 from contbal.nuisance.values import Nuisance
@@ -25,6 +27,8 @@ from contbal.weighted import coefficient_of
 
 # Rows without residuals hold a correction near zero where the others are rare.
 _WEIGHT_OF_OTHER_ROWS = 0.1
+# A fit to fewer rows of a mass point would add more noise than it removes bias.
+_FEWEST_AT_MASS, _ROWS_PER_FUNCTION = 200, 3
 # The ridge of the logit that corrects a chance. It only matters where the controls decide the dose.
 _PENALTY = 0.01
 
@@ -66,15 +70,16 @@ def correct(plan: CurvePlan, first: Predicted, split: Split, n_jobs: int | None)
     if not refining.has_room(plan.sample):
         return stages
     for mass in range(first.mass_chances.shape[1]):
-        for pose in _shared_with_mass, _at_mass_alone:
-            stages = _after(stages, pose(plan, stages, mass), plan, split, n_jobs)
+        stages = _after(stages, _shared_with_mass(plan, first, mass), plan, split, n_jobs)
+        # Such a fit removes only part of an error, so it widens the band as a finer basis does.
+        stages = stages._replace(final=_fitted_at_mass(plan, stages.final, mass, split, n_jobs))
     return _after(stages, _outside_masses(plan, first), plan, split, n_jobs)
 
 
 def _after(
     stages: Stages, problem: _Problem, plan: CurvePlan, split: Split, n_jobs: int | None
 ) -> Stages:
-    """Add what the second stage finds in one problem."""
+    """Add what the search finds in one problem, and any finer basis that its tests call for."""
     dictionary = refining.dictionary_of(problem.learned_from, plan.controls, split.seed, n_jobs)
     stage = Projector(problem.sample, dictionary, n_jobs)
     means = {"treatment_mean": problem.mean, "outcome_mean": np.zeros(plan.sample.n)}
@@ -92,38 +97,42 @@ def _after(
     return Stages(stages.first, coarse, final, worst)
 
 
-def _shared_with_mass(plan: CurvePlan, stages: Stages, mass: int) -> _Problem:
+def _shared_with_mass(plan: CurvePlan, first: Predicted, mass: int) -> _Problem:
     """Pose the error that μ has at every dose, which all rows show, against who is at a mass."""
     at_mass = plan.mass == mass
     sample = replace(plan.sample, treatment=1.0 * at_mass)
     return _Problem(
-        sample=replace(sample, outcome=_residuals(plan, stages.first)),
-        mean=stages.first.mass_chances[:, mass],
+        sample=replace(sample, outcome=_residuals(plan, first)),
+        mean=first.mass_chances[:, mass],
         learned_from=sample,
         knots=at_mass[plan.donors],
         doses=sample.treatment[plan.donors],
-        moved=partial(_with_moved_chance, sample, mass),
+        moved=partial(_with_moved_chances, plan),
     )
 
 
-def _at_mass_alone(plan: CurvePlan, stages: Stages, mass: int) -> _Problem:
-    """Pose the error that is then left at the mass point, as where the effect of a dose varies.
-
-    Residuals divided by the chance would show it too, but their fit on the same rows is biased.
-    """
-    at_mass, chance = plan.mass == mass, np.clip(stages.final.mass_chances[:, mass], 0, 1)
-    residuals = at_mass * _residuals(plan, stages.final)
-    sample = replace(plan.sample, treatment=1.0 * at_mass, outcome=residuals)
-    of_others = _WEIGHT_OF_OTHER_ROWS * at_mass.mean() / (1 - at_mass.mean())
-    return _Problem(
-        sample=_reweighted(sample, np.where(at_mass, 1, of_others)),
-        # The chance under those weights.
-        mean=chance / (chance + of_others * (1 - chance)),
-        learned_from=sample,
-        knots=at_mass[plan.donors],
-        doses=sample.treatment[plan.donors],
-        moved=partial(_with_moved_chance, sample, mass),
-    )
+def _fitted_at_mass(
+    plan: CurvePlan, shared: Predicted, mass: int, split: Split, n_jobs: int | None
+) -> Predicted:
+    """Correct the error that μ has at a mass point alone, as where the effect of a dose varies."""
+    at_mass, seed = plan.mass == mass, split.seed
+    if (count := int(at_mass.sum())) < _FEWEST_AT_MASS:
+        return shared
+    r = at_mass * _residuals(plan, shared)
+    sample = replace(plan.sample, treatment=1.0 * at_mass, outcome=r)
+    of_others = _WEIGHT_OF_OTHER_ROWS * count / sample.n
+    weights = sample.row_weights * np.where(at_mass, 1, of_others)
+    # Under those weights, this is the residual of being at the mass point.
+    chance = np.clip(shared.mass_chances[:, mass], 0, 1)
+    v = at_mass - chance / (chance + of_others * (1 - chance))
+    stage = Projector(sample, refining.dictionary_of(sample, plan.controls, seed, n_jobs), n_jobs)
+    with one_blas_thread():
+        if not (found := stage.select(Residuals(v, r[None], 0 * v), weights, seed, [])):
+            return shared
+        basis = shared_out(count // _ROWS_PER_FUNCTION, found)
+        # A fit that saw a row's own outcome would shrink its residual, and the standard error.
+        change = r - stage.project(basis, r[None], weights).left_out[0]
+    return replace(shared, response=shared.response + np.outer(change, at_mass[plan.donors]))
 
 
 def _outside_masses(plan: CurvePlan, first: Predicted) -> _Problem:
@@ -134,8 +143,9 @@ def _outside_masses(plan: CurvePlan, first: Predicted) -> _Problem:
         treatment=np.where(counts, plan.scaled, first.mean),
         outcome=counts * _residuals(plan, first),
     )
+    weights = sample.row_weights * (counts + _WEIGHT_OF_OTHER_ROWS)
     return _Problem(
-        sample=_reweighted(sample, counts + _WEIGHT_OF_OTHER_ROWS),
+        sample=replace(sample, weights=weights / weights.mean()),
         mean=first.mean,
         learned_from=replace(plan.sample, treatment=plan.scaled),
         knots=counts[plan.donors],
@@ -144,23 +154,17 @@ def _outside_masses(plan: CurvePlan, first: Predicted) -> _Problem:
     )
 
 
-def _with_moved_chance(sample: Sample, mass: int, predicted: Predicted, step: Floats) -> Predicted:
-    """Add a step to a mass point's chance by a logit, since a sum could fall below zero."""
+def _with_moved_chances(plan: CurvePlan, predicted: Predicted, step: Floats) -> Predicted:
+    """Take in a step in one mass point's chance, by a logit that keeps the chances' sum below 1."""
     from sklearn.linear_model import LogisticRegression
 
-    chances = predicted.mass_chances.copy()
+    odds = Probability().link(np.clip(predicted.mass_chances, 0, 1))
     # At even odds, a step in the chance is four times as large in the log odds.
-    indexes = np.column_stack([Probability().link(np.clip(chances[:, mass], 0, 1)), 4 * step])
+    indexes = np.column_stack([odds, 4 * step])
     logit = LogisticRegression(C=1 / _PENALTY, solver="newton-cholesky")
-    logit.fit(indexes, sample.treatment, sample.row_weights)
-    chances[:, mass] = logit.predict_proba(indexes)[:, 1]
-    return replace(predicted, mass_chances=chances)
+    logit.fit(indexes, plan.mass, plan.sample.row_weights)
+    return replace(predicted, mass_chances=logit.predict_proba(indexes)[:, 1:])
 
 
 def _residuals(plan: CurvePlan, predicted: Predicted) -> Floats:
     return plan.sample.outcome - predicted.at_own(plan.sample.treatment)
-
-
-def _reweighted(sample: Sample, factors: Floats) -> Sample:
-    weights = sample.row_weights * factors
-    return replace(sample, weights=weights / weights.mean())

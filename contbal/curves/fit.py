@@ -114,7 +114,7 @@ def fit_curve(
         of_level, of_slope = (
             other.at(doses, scale, bandwidth, slope=of).estimate.params for of in (False, True)
         )
-        size = _typical_move(level.estimate, of_level)
+        size = _typical_move(level.estimate, of_level, np.isin(doses, support.jumps))
         if staged:
             level, slope = _widened(level, of_level), _widened(slope, of_slope)
             remainder = remainder._replace(move=size)
@@ -219,11 +219,12 @@ def _caution(rows: float, units: float, extrapolated: float) -> str:
     return WEAK_OVERLAP if extrapolated > _SOME_EXTRAPOLATED else ""
 
 
-def _typical_move(estimate: Estimate, other: Floats) -> float:
-    """Return the root mean square distance to another curve, in standard errors."""
+def _typical_move(estimate: Estimate, other: Floats, at_jump: Bools) -> float:
+    """Return the root mean square distance to another curve in SEs, or a larger one at a jump."""
     moves = (other - estimate.params) / np.where(estimate.se > 0, estimate.se, np.nan)
-    moves = moves[np.isfinite(moves)]
-    return float(np.sqrt(np.mean(moves**2))) if len(moves) else 0.0
+    given = np.isfinite(moves)
+    typical = np.linalg.norm(moves[given]) / np.sqrt(given.sum() or 1)
+    return float(np.max(np.abs(moves[given & at_jump]), initial=typical))
 
 
 def _widened(fine: Smoothed, coarse: Floats) -> Smoothed:

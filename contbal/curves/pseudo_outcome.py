@@ -51,7 +51,8 @@ def predict(
     knots = support.knots(count)
     sample = replace(sample, treatment=np.clip(sample.treatment, knots[0], knots[-1]))
     scaled = support.scale(np.clip(sample.treatment, *support.smoothed[[0, -1]]))
-    order = np.argsort(sample.treatment)
+    # A far dose may have been clipped to a mass point, whose donor must be one of its own rows.
+    order = np.lexsort((support.mass < 0, sample.treatment))
     plan = CurvePlan(
         sample,
         methods,

@@ -132,10 +132,10 @@ def select_basis(
             break
         fit.add(best if len(best.values) >= count else fit.trial(best.family, count), count)
         offers = [*passed]
-    return _shared_out(room, wanted)
+    return shared_out(room, wanted)
 
 
-def _shared_out(room: int, wanted: Basis) -> Basis:
+def shared_out(room: int, wanted: Basis) -> Basis:
     """Cut the families down to the room, each in proportion to the root of the size it wants."""
     basis, claims = dict(wanted), sum(np.sqrt(count) for count in wanted.values())
     for family, count in sorted(wanted.items(), key=lambda pair: pair[1]):

@@ -6,8 +6,8 @@ from scipy.special import expit
 
 import contbal as cb
 from contbal import refining
-from tests.benchmarks import many_controls, shapes
-from tests.benchmarks.studies import ONE_SPLIT, with_warnings
+from tests.benchmarks import curve_designs, curves, many_controls, shapes
+from tests.benchmarks.studies import ONE_SPLIT, generator, with_warnings
 
 pytestmark = pytest.mark.filterwarnings("ignore::contbal.ContbalWarning")
 
@@ -50,7 +50,25 @@ def test_a_heap_inside_the_range_is_corrected_too():
 
 def test_another_learner_that_leaves_confounding_at_a_mass_point_draws_a_warning():
     with pytest.warns(cb.ConfoundingWarning, match="biases the curve"):
-        cb.WADE(*with_a_mass("at the mass")[:3]).dose_response([0], learner="linear", **ONE_SPLIT)
+        cb.WADE(*with_a_mass("at the mass")[:3]).dose_response(learner="linear", **ONE_SPLIT)
+
+
+def test_a_right_model_draws_no_warning_at_several_mass_points():
+    """Chances that were corrected one by one would add up to more than one."""
+    (y, d, x), _ = curve_designs.with_mass_points(
+        "three heaps", 2000, generator("three heaps", 2000, 11)
+    )
+    y = y - np.sin(x[:, 0]) - 0.5 * x[:, 1] * x[:, 2]
+    assert not cb.WADE(y, d, x).dose_response(learner="linear", **ONE_SPLIT).notes
+
+
+def test_a_fit_to_the_few_rows_of_a_mass_point_does_not_shrink_its_standard_error(monkeypatch):
+    def errors():
+        return [curves.mass_draw("rare", 3000, number)[0]["se"] for number in range(4)]
+
+    corrected = errors()
+    monkeypatch.setattr(refining, "has_room", lambda _: False)
+    assert np.mean(corrected) > 0.9 * np.mean(errors())
 
 
 def test_units_signs_and_jobs_change_no_correction_at_a_mass_point():
