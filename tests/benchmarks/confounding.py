@@ -236,7 +236,7 @@ def arms(draws):
     names = [name for name in [*DEVELOPMENT, *SET_ASIDE] if name != "ranking"]
     rows = studies.run(arms_draw, [(name, 3000, of) for name in names for of in ARMS], draws or 1)
     groups = rows.groupby("kind", sort=False)
-    table = groups[["covers", "oracle covers", "se/oracle"]].mean()
+    table = groups[["covers", "oracle covers"]].mean().join(groups["se/oracle"].median())
     table["distance from oracle"] = groups.bias.agg(lambda bias: np.sqrt(np.mean(bias**2)))
     studies.show("Arms, n = 3,000", table)
 
