@@ -18,8 +18,9 @@ from contbal.estimands import ESTIMANDS
 from contbal.formula.sample import Sample
 from contbal.learners.families import Probability
 from contbal.learners.selection import Residuals, shared_out
+from contbal.nuisance.choice import AUTO
 from contbal.nuisance.crossfit import Split
-from contbal.nuisance.curve import CurvePlan
+from contbal.nuisance.curve import CURVE_NUISANCES, CurvePlan
 from contbal.nuisance.values import Nuisance
 from contbal.second_stage.projector import Projector
 from contbal.second_stage.remainder import Remainder
@@ -66,13 +67,15 @@ class _Problem:
 
 def correct(plan: CurvePlan, first: Predicted, split: Split, n_jobs: int | None) -> Stages:
     """Take the learners' predictions through the second stage, a part at a time."""
-    stages = Stages(first, first, first)
+    staged = all(plan.methods[name] is AUTO for name in CURVE_NUISANCES)
+    stages = Stages(first, first, first, staged)
     if not refining.has_room(plan.sample):
         return stages
     for mass in range(first.mass_chances.shape[1]):
         stages = _after(stages, _shared_with_mass(plan, first, mass), plan, split, n_jobs)
-        # Such a fit removes only part of an error, so it widens the band as a finer basis does.
-        stages = stages._replace(final=_fitted_at_mass(plan, stages.final, mass, split, n_jobs))
+        if staged:
+            # Such a fit removes only part of an error, so it widens the band as a finer basis does.
+            stages = stages._replace(final=_fitted_at_mass(plan, stages.final, mass, split, n_jobs))
     return _after(stages, _outside_masses(plan, first), plan, split, n_jobs)
 
 
@@ -94,7 +97,7 @@ def _after(
         final = stages.final if finer is before else problem.corrected(stages.final, finer)
     earlier = stages.remainder
     worst = Remainder(max(left.z, earlier.z), max(left.of_trends, earlier.of_trends), None)
-    return Stages(stages.first, coarse, final, worst)
+    return stages._replace(coarse=coarse, final=final, remainder=worst)
 
 
 def _shared_with_mass(plan: CurvePlan, first: Predicted, mass: int) -> _Problem:

@@ -90,11 +90,9 @@ def fit_curve(
     bandwidth: float | None,
     stages: Stages,
     settings: Settings,
-    *,
-    staged: bool,
 ) -> tuple[Curve, list[Finding]]:
-    """Return the curve and what looks wrong. Unless `staged`, the second stage only checks it."""
-    predicted = stages.final if staged else stages.first
+    """Return the curve and what looks wrong."""
+    predicted = stages.final if stages.staged else stages.first
     smoother = _Smoother(sample, support, predicted, pseudo_outcome(sample, support, predicted))
     scale = Scale()
     if bandwidth is None:
@@ -111,16 +109,15 @@ def fit_curve(
     found, remainder = [], stages.remainder
     if (coarse := stages.coarse) is not predicted:
         other = _Smoother(sample, support, coarse, pseudo_outcome(sample, support, coarse))
-        of_level, of_slope = (
-            other.at(doses, scale, bandwidth, slope=of).estimate.params for of in (False, True)
-        )
+        of_level = other.at(doses, scale, bandwidth, slope=False).estimate.params
         size = _typical_move(level.estimate, of_level, np.isin(doses, support.jumps))
-        if staged:
+        if stages.staged:
+            of_slope = other.at(doses, scale, bandwidth, slope=True).estimate.params
             level, slope = _widened(level, of_level), _widened(slope, of_slope)
             remainder = remainder._replace(move=size)
         elif size > 1:
             found.append(Finding(_CONFOUNDED.format(size), ConfoundingWarning))
-    if staged:
+    if stages.staged:
         found += left_by_search(remainder)
     notes = tuple(finding.text for finding in found)
     for caution in filter(None, dict.fromkeys(level.cautions)):

@@ -43,9 +43,11 @@ class Stages(NamedTuple):
     """The learners' predictions, those after the second stage's search, and after a finer basis.
 
     Where a step finds nothing, its predictions are the same object as those before it.
+    Unless `staged`, the first are used, and the second stage only checks them.
     """
 
     first: Predicted
     coarse: Predicted
     final: Predicted
+    staged: bool
     remainder: Remainder = Remainder(0.0, 0.0, None)

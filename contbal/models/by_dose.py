@@ -21,7 +21,7 @@ from contbal.formula.memory import check_copies, within_memory
 from contbal.models import pipeline, supplied
 from contbal.models.options import FitOptions
 from contbal.models.splits import read_splits
-from contbal.nuisance.choice import AUTO, choose
+from contbal.nuisance.choice import choose
 from contbal.nuisance.curve import CURVE_NUISANCES
 from contbal.nuisance.folds import default_repeats
 from contbal.nuisance.isolated import by_controls
@@ -105,8 +105,7 @@ def fit_dose_response(
         seed=options.seed,
         split_seeds=tuple(split.seed for split in splits),
     )
-    staged = all(methods[name] is AUTO for name in CURVE_NUISANCES)
-    curve, found = fit_curve(sample, support, doses, bandwidth, stages, settings, staged=staged)
+    curve, found = fit_curve(sample, support, doses, bandwidth, stages, settings)
     give_warnings(found)
     if far := by_controls(sample, splits):
         # The curve is a mean over everyone, so leaving such a row out could move its level far.
