@@ -130,7 +130,7 @@ def _fitted_at_mass(
     v = at_mass - chance / (chance + of_others * (1 - chance))
     stage = Projector(sample, refining.dictionary_of(sample, plan.controls, seed, n_jobs), n_jobs)
     with one_blas_thread():
-        if not (found := stage.select(Residuals(v, r[None], 0 * v), weights, seed, [])):
+        if not (found := stage.select(Residuals(v, r[None]), weights, seed, [])):
             return shared
         basis = shared_out(count // _ROWS_PER_FUNCTION, found)
         # A fit that saw a row's own outcome would shrink its residual, and the standard error.

@@ -29,6 +29,8 @@ _MARGIN = 2.5
 _MOST_FAMILIES, _ROWS_PER_FUNCTION = 12, 7
 # A shape needs as many functions in a small sample, so up to this many may take more of its rows.
 _OFTEN_NEEDED, _FEWEST_ROWS_PER_FUNCTION = 160, 3
+# The room grows, at most so many times, rather than let the margin fall below this.
+_MOST_GROWTH, _LEAST_MARGIN = 2, 1.5
 # The search holds no more of one family than this share of the room, or it would find no others.
 _MOST_ROOM_TO_A_FAMILY = 1 / 3
 # The projection's time is n·k² for k functions. It is held to this, but k is not held below 450.
@@ -44,17 +46,17 @@ _GROUPS = 64
 class Residuals(NamedTuple):
     """One residual and (m, n) others, whose products with it are biased by any shared error.
 
-    `fitted` is the fit that left the first, which the projection may partly undo.
+    `fitted` holds the (1 + m, n) fits that left them, if the projection may undo those.
     """
 
     first: Floats
     second: Floats
-    fitted: Floats
+    fitted: Floats | None = None
 
     @classmethod
     def alone(cls, residuals: Floats) -> "Residuals":
-        """Return one residual with no partner, and no fit to undo."""
-        return cls(residuals, 0 * residuals[None], 0 * residuals)
+        """Return one residual with no partner."""
+        return cls(residuals, 0 * residuals[None])
 
 
 def search_rows(effects: Effects, rng: np.random.Generator) -> Ints:
@@ -99,8 +101,9 @@ def select_basis(
     order = np.argsort(groups, kind="stable")
     rows = rows[order]
     absorb = effects.among(rows).absorber(weights[rows]) if effects else None
-    targets = np.vstack(residuals)[:, rows]
-    fit = _Fit(rows, targets, weights[rows], groups[order], absorb, bool(clusters))
+    targets = np.vstack(residuals[:2])[:, rows]
+    fitted = 0 * targets if residuals.fitted is None else residuals.fitted[:, rows]
+    fit = _Fit(rows, targets, fitted, weights[rows], groups[order], absorb, bool(clusters))
     screen = Screen(axes, rows, fit.root_weights, absorb)
     # All the rows will support finer functions than those that the search sees.
     margin, spare = (1, 0) if to_predict else (_MARGIN, 10)
@@ -108,8 +111,10 @@ def select_basis(
     if lines is not None:
         fit.add(fit.trial(lines, lines.size), lines.size)
     first = fit.size
-    if (room := min(most_functions(effects), (len(rows) - first) // _FEWEST_ROWS_PER_FUNCTION)) < 8:
+    supported = (len(rows) - first) // _FEWEST_ROWS_PER_FUNCTION
+    if (room := min(most_functions(effects), supported)) < 8:
         return {}
+    most = room if to_predict else min(_MOST_GROWTH * room, supported)
     widest = int(min(2 * np.sqrt(len(rows)), _MOST_ROOM_TO_A_FAMILY * room))
     wanted: Basis = {}
     offers: list[_Trial | tuple[Family, int]] = [
@@ -128,11 +133,12 @@ def select_basis(
         best = max(passed, key=lambda trial: passed[trial].gain)
         wanted[best.family] = min(int(margin * passed.pop(best).needed) + spare, best.family.size)
         count = min(wanted[best.family], widest)
-        if len(wanted) == _MOST_FAMILIES or fit.size - first + count >= room:
+        if len(wanted) == _MOST_FAMILIES or fit.size - first + count >= most:
             break
         fit.add(best if len(best.values) >= count else fit.trial(best.family, count), count)
         offers = [*passed]
-    return shared_out(room, wanted)
+    needed = int(_LEAST_MARGIN / margin * sum(wanted.values()))
+    return shared_out(min(max(room, needed), most), wanted)
 
 
 def shared_out(room: int, wanted: Basis) -> Basis:
@@ -175,6 +181,7 @@ class _Fit:
         self,
         rows: Ints,
         targets: Floats,
+        fitted: Floats,
         weights: Floats,
         groups: Ints,
         absorb: Absorber | None,
@@ -185,7 +192,7 @@ class _Fit:
         self._edges = np.append(np.unique(groups, return_index=True)[1], len(rows))
         self._blocks = [self.root_weights[None]]
         self._factor = np.sqrt([[float(len(rows))]])
-        self._take_residuals(self._within(targets) * self.root_weights)
+        self._take_residuals(*(self._within(of) * self.root_weights for of in (targets, fitted)))
 
     @property
     def size(self) -> int:
@@ -242,18 +249,13 @@ class _Fit:
         sums, own = scores.sum(axis=2), np.einsum("jag,jbg->jab", scores, scores)
         before = self._totals
         after = before - sums.T @ sums
-        undone = [
-            share_undone(left[first, fitted], left[fitted, fitted]) for left in (before, after)
-        ]
-        # Without a basis there is no second stage, so nothing is undone.
-        undone[0] *= len(self._blocks) > 1
-        shift = (after - before + own.sum(axis=0))[first, second]
-        shift += undone[1] * after[fitted, second] - undone[0] * before[fitted, second]
+        undone = share_undone(after[first, fitted], after[fitted, fitted])
+        shift = (after - before + own.sum(axis=0))[first, second] + undone * after[fitted, second]
         each = own[:, first, first, None] * own[:, second, second]
         variance = each.sum(axis=0) + 4 * (
             np.maximum(each.mean(axis=0), 1) if self._clustered else 1
         )
-        variance += (undone[1] - undone[0]) ** 2 * after[fitted, fitted]
+        variance += undone**2 * after[fitted, fitted]
         # A family that was fitted to the targets has followed their chance products too.
         return float(np.max(np.abs(shift) / np.sqrt(variance + overfit)))
 
@@ -264,7 +266,7 @@ class _Fit:
         above = np.zeros((len(self._factor), count))
         self._factor = np.block([[self._factor, above], [cross[:count], factor[:count, :count]]])
         self._blocks.append(trial.values[:count])
-        self._take_residuals(self._targets)
+        self._take_residuals(self.residuals(), self._fitted)
 
     def residuals(self) -> Floats:
         """Return what is left of the weighted residuals."""
@@ -277,17 +279,30 @@ class _Fit:
         factor = cholesky(trial.gram - cross @ cross.T, trial.gram.diagonal())
         return cross, factor
 
-    def _take_residuals(self, targets: Floats) -> None:
-        """Keep what the basis leaves of the targets, lest what it explains pass for noise."""
-        moments = np.vstack([block @ targets.T for block in self._blocks])
+    def _take_residuals(self, targets: Floats, fitted: Floats) -> None:
+        """Keep what the basis leaves of the targets, lest what it explains pass for noise.
+
+        Their fits are undone as the projection will undo them. Or the search would go on to spend
+        its room on the errors of fits that the basis has replaced.
+        """
+        both = np.vstack([targets, fitted])
+        moments = np.vstack([block @ both.T for block in self._blocks])
         coefficients = cho_solve((self._factor, True), moments)
         parts = np.split(coefficients, np.cumsum([len(block) for block in self._blocks[:-1]]))
-        left = targets - sum(part.T @ of for part, of in zip(parts, self._blocks, strict=True))
-        left[1:-1] -= np.outer(left[1:-1] @ left[0] / (left[0] @ left[0] or 1.0), left[0])
-        spread, before = (np.sqrt(np.mean(of[:-1] ** 2, axis=1)) for of in (left, targets))
-        # What an exact fit leaves is rounding. The fit to undo keeps the first target's unit.
+        both -= sum(part.T @ of for part, of in zip(parts, self._blocks, strict=True))
+        left, fitted = np.split(both, 2)
+        # Without a basis there is no second stage, so nothing is undone.
+        if self.size:
+            undone = share_undone(np.sum(left * fitted, axis=1), np.sum(fitted**2, axis=1))[:, None]
+            left, fitted = left + undone * fitted, (1 - undone) * fitted
+        slopes = left[1:] @ left[0] / (left[0] @ left[0] or 1.0)
+        for of in left, fitted:
+            of[1:] -= np.outer(slopes, of[0])
+        spread, before = (np.sqrt(np.mean(of**2, axis=1, keepdims=True)) for of in (left, targets))
+        # What an exact fit leaves is rounding.
         spread = np.where(spread > 1e-8 * before, spread, np.inf)
-        self._targets = left / np.append(spread, spread[0])[:, None]
+        self._fitted = fitted / spread
+        self._targets = np.vstack([left / spread, self._fitted[0]])
         self._totals = self._targets @ self._targets.T
         scores = np.concatenate([self._by_group(block) for block in self._blocks])
         self._scores = _solve(self._factor, scores.reshape(len(scores), -1)).reshape(scores.shape)

@@ -31,14 +31,15 @@ def refine_arms(stage: Projector, nuisance: Nuisance, seed: int) -> Refined:
     """Correct the propensities, and then the part of the means that all arms share."""
     sample, first = stage.sample, Arms.read(stage.sample, nuisance)
     residuals, weights = arm_residuals(sample, first)
-    residuals = residuals._replace(fitted=stage.nonlinear_part(residuals.fitted, seed))
+    fitted = stage.nonlinear_part(_levels_and_common_part(sample, first)[1], seed)
+    residuals = residuals._replace(fitted=np.vstack([fitted, 0 * residuals.second]))
     lines = stage.lines(residuals.second, weights, seed)
     found = needed_lines(stage, lines, residuals, weights, seed)
     found |= stage.select(residuals, weights, seed, [], lines=lines)
     if not (basis := found | stage.finer):
         return Refined(nuisance, basis)
     balanced = replace(first, propensities=_balanced(stage, found or basis, first, weights))
-    means = _projected_means(stage, basis, balanced, residuals.fitted, weights)
+    means = _projected_means(stage, basis, balanced, fitted, weights)
     new = {
         arm_column(name, arm): of
         for name, values in (("treatment_mean", balanced.propensities), ("response", means))
@@ -60,8 +61,8 @@ def arm_residuals(sample: Sample, arms: Arms) -> tuple[Residuals, Floats]:
     variance = own_arm(arms.variances_or_ones, own)
     centred = (own == np.arange(n_arms)[:, None]) - 1 / n_arms
     imbalance = variance * scores.balancing_weights(sample, arms) * centred
-    r, fitted = sample.outcome - own_arm(arms.means, own), _levels_and_common_part(sample, arms)[1]
-    return Residuals(r, imbalance, fitted), sample.row_weights / variance
+    r = sample.outcome - own_arm(arms.means, own)
+    return Residuals(r, imbalance), sample.row_weights / variance
 
 
 def _balanced(stage: Projector, basis: Basis, arms: Arms, weights: Floats) -> Floats:

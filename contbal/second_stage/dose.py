@@ -31,10 +31,12 @@ def refine_dose(
     sample, e = stage.sample, nuisance["treatment_mean"]
     weights = sample.row_weights * precision
     residuals, base = dose_residuals(sample, nuisance, weights, slope)
-    residuals = residuals._replace(fitted=sample.within(stage.nonlinear_part(e, seed), precision))
+    means = e, nuisance["outcome_mean"] - base * e
+    fitted = np.array([sample.within(stage.nonlinear_part(of, seed), precision) for of in means])
+    residuals = residuals._replace(fitted=fitted)
     lines = stage.lines(residuals.first[None], weights, seed)
     # Beside the lines, e would single out how its folds differ, which gives away each row's dose.
-    index = e - residuals.fitted if lines else e
+    index = e - fitted[0] if lines else e
     # Under fixed effects e holds a row's own dose, so it is no function of the controls.
     by_mean = [] if sample.effects else [replace(Axis.of_values(index), pairs=False)]
     basis = needed_lines(stage, lines, residuals, weights, seed)
@@ -70,7 +72,7 @@ def dose_residuals(
     v, u = sample.treatment - e, sample.outcome - nuisance["outcome_mean"]
     base = 0.0 if slope is None else slope
     base = base + coefficient_of(u - base * v, v, weights)
-    return Residuals(v, (u - base * v)[None], e), base
+    return Residuals(v, (u - base * v)[None]), base
 
 
 def _projected(
@@ -85,23 +87,18 @@ def _projected(
     sample, v = stage.sample, residuals.first
     coefficient = partial(coefficient_of, weights=weights)
     noise = [sample.outcome - nuisance["response"]] if "response" in nuisance else []
-    refits = []
-    if any(isinstance(family, Terms) for family in basis):
-        net = nuisance["outcome_mean"] - base * nuisance["treatment_mean"]
-        refits = [sample.within(net - net.mean(), weights / sample.row_weights)]
-    left = stage.project(basis, np.vstack([*residuals, *noise, *refits]), weights)
-    if refits:
-        share = undone_share(left.residuals[1], left.residuals[-1], weights)
+    left = stage.project(basis, np.vstack([*residuals, *noise]), weights)
+    # The outcome's fit holds the dose's noise too, as far as the pilot effect erred. Undoing only
+    # the dose's fit would leave that, and it would be a bias.
+    for j in 0, 1:
+        undone = undone_share(left.residuals[j], left.residuals[j + 2], weights)
         for of in left.residuals, left.rescaled:
-            of[1] += share * of[-1]
-    undone = undone_share(left.residuals[0], left.residuals[2], weights)
+            of[j] += undone * of[j + 2]
     # Rows of little weight hardly hold the fit in place. The noise that it would add to their
     # doses leaves the estimate alone, but would blur the slopes of subgroups made of them.
     uncertainty = left.leverage * weights.mean() / weights
     trust = np.minimum(_MOST_UNCERTAINTY / (uncertainty + 1e-12), 1)
-    plain_v, new_v = (
-        v + trust * (of[0] + undone * of[2] - v) for of in (left.residuals, left.rescaled)
-    )
+    plain_v, new_v = (v + trust * (of[0] - v) for of in (left.residuals, left.rescaled))
     change = coefficient(left.rescaled[1], new_v)
     r, plain_r = left.rescaled[1] - change * new_v, left.residuals[1] - change * plain_v
     # Fitting k functions costs k degrees of freedom, which no residuals show in full.
@@ -118,7 +115,7 @@ def _projected(
     if noise:
         # The first stage's μ may have used the dose as a proxy for the confounding that is now
         # gone. So it departs from ρ + λv only as far as that still predicts the outcome.
-        gap = r - (left.rescaled[3] - coefficient(left.rescaled[3], new_v) * new_v)
+        gap = r - (left.rescaled[-1] - coefficient(left.rescaled[-1], new_v) * new_v)
         explained = np.clip(coefficient(r, gap), 0, 1) * gap
     return new_v, change, stretch * r, stretch * (r - explained)
 

@@ -114,6 +114,9 @@ SETTINGS = (
     "mixed controls",
     "a common factor",
     "two at once",
+    "a quiet dose",
+    "a quiet outcome",
+    "a panel",
 )
 
 
@@ -160,6 +163,16 @@ def setting_draw(name, n, setting, number):
             others = [of for of in DEVELOPMENT if of not in (name, "ranking")]
             more, *means = controls_and_means(rng.choice(others), n, rng)
             x, (e, g) = np.vstack([x, more]), (np.array([e, g]) + means) / np.sqrt(2)
+        case "a quiet dose":
+            v = v / 4
+        case "a quiet outcome":
+            noise = noise / 5
+        case "a panel":
+            units = options["absorb"] = np.arange(n) // 5
+            # The units' own means of the noise join their effects, which the oracle absorbs too.
+            means = np.array([np.bincount(units, of) / 5 for of in (v, noise)])
+            v, noise = np.array([v, noise]) - means[:, units]
+            e, g = np.array([e, g]) + (means + rng.normal(size=n // 5))[:, units]
     model = cb.WADE(0.5 * (e + v) + g + noise, e + v, x.T, **options)
     fit, said = studies.with_warnings(model.fit, rng=number, **studies.ONE_SPLIT)
     scores, se = np.bincount(units, w * v * noise) / (w @ v**2), fit.bse.item()

@@ -37,7 +37,7 @@ def finder(town, **options):
 
     def find(v, r):
         v, r = sample.within(np.asarray(v)), sample.within(np.asarray(r))
-        return blurred_edges(stage, basis, Residuals(v, r[None], 0 * v), sample.row_weights, 0)
+        return blurred_edges(stage, basis, Residuals(v, r[None]), sample.row_weights, 0)
 
     return find
 

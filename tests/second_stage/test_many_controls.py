@@ -54,7 +54,7 @@ def test_a_small_sample_loses_the_bias_of_many_small_effects():
 def trends_z(x, pairs, **options):
     sample = cb.WADE(*pairs[0], x, **options)._sample
     stage, lines = Projector(sample, Dictionary([], [])), Lines(Features(sample.controls))
-    residuals = (Residuals(v, r[None], 0 * v) for v, r in pairs)
+    residuals = (Residuals(v, r[None]) for v, r in pairs)
     with one_blas_thread():
         return [shared_trends(stage, lines, of, sample.row_weights, 0) for of in residuals]
 

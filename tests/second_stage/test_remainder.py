@@ -37,7 +37,7 @@ def stage_on(x, rng, **options):
 
 
 def z_of(stage, v, r):
-    return remainder.shared_error(stage, {}, Residuals(v, r[None], 0 * v), np.ones(len(v)), 0)
+    return remainder.shared_error(stage, {}, Residuals(v, r[None]), np.ones(len(v)), 0)
 
 
 def test_the_estimate_moves_toward_the_oracle_and_the_error_allows_for_as_much_again(monkeypatch):
@@ -128,7 +128,7 @@ def test_a_rough_switching_regression_tells_the_bias_of_a_shared_fold(clustered)
     stage = Projector(sample, refining.dictionary_of(sample, Features(sample.controls), 0, 1))
 
     def move(left):
-        residuals = Residuals(v + left, (r + left)[None], 0 * v)
+        residuals = Residuals(v + left, (r + left)[None])
         return remainder.switching_move(stage, {}, residuals, np.ones(n), 0)
 
     bias = shape.var() / (1 + shape.var())

@@ -123,7 +123,7 @@ def test_other_kinds_of_arms_stay_near_the_oracle(kind):
 def test_no_family_takes_all_the_room_of_a_large_sample():
     """The wave alone would fill the basis, and leave out the change in its height."""
     row = confounding.confounding_draw("seasons", 150_000, "auto", 0)[0]
-    assert row["functions"] <= 450
+    assert row["functions"] <= 900
     assert abs(row["estimate"] - row["oracle"]) / row["se"] < 1
 
 
@@ -166,6 +166,12 @@ def test_confounding_in_the_gaps_between_close_controls_is_removed(name):
 def test_a_shape_along_indexes_of_many_controls_is_removed(name):
     """No control or pair shows much of it. Left in, it is a bias of up to 8 standard errors."""
     assert bias_on(name, 2000, 4)[0] < 1
+
+
+@pytest.mark.parametrize("name", ["wide_dummies", "wide_product"])
+def test_the_doses_noise_in_the_outcomes_first_fit_is_no_bias(name):
+    """Left there, it pulls the estimate for a quiet outcome down by over 2 standard errors."""
+    assert bias_with("a quiet outcome", name) < 1
 
 
 def test_a_hundred_small_products_are_removed_together():
