@@ -27,7 +27,13 @@ from contbal.second_stage.finer import finer_basis
 from contbal.second_stage.lines import shared_trends
 from contbal.second_stage.noise import noise_dictionary, refine_noise
 from contbal.second_stage.projector import FEWEST_ROWS, Projector, Refined
-from contbal.second_stage.remainder import Remainder, is_intricate, shared_error, switching_move
+from contbal.second_stage.remainder import (
+    Remainder,
+    fills_room,
+    is_intricate,
+    shared_error,
+    switching_move,
+)
 
 
 class Corrected(NamedTuple):
@@ -133,15 +139,16 @@ def _finer(
     refined: Refined,
     seed: int,
 ) -> tuple[float, Basis]:
-    """Return the z of an error that a split has left, and a finer basis if any test finds one."""
+    """Return the z of an error that a split has left, and a finer basis if one may be left."""
     sample, (nuisance, basis) = stage.sample, refined
     with one_blas_thread():
         paired, weights = estimand.paired_residuals(sample, nuisance)
         tested = stage, basis, paired, weights, seed
-        intricate = is_intricate(stage, basis, _move(sample, estimand, [first], [nuisance]))
+        search = stage, basis, _move(sample, estimand, [first], [nuisance])
+        intricate = is_intricate(*search)
         edges = blurred_edges(*tested) if intricate else None
         z = max(shared_error(*tested), edges.z if edges else 0)
-        if not z and not (intricate and switching_move(*tested) > 1):
+        if not (z or fills_room(*search) or (intricate and switching_move(*tested) > 1)):
             return z, {}
         doses, outcome = estimand.residuals(sample, nuisance)
         where = (

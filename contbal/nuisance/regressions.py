@@ -302,11 +302,8 @@ class Regressions(FoldFit):
 
     @property
     def _needs_boxes(self) -> bool:
-        """Whether the plain means must find jumps themselves.
-
-        The second stage places them better, on all rows, unless fixed effects hide them.
-        """
-        return not self.plan.staged or bool(self.plan.sample.effects)
+        """Whether the plain means must find jumps. A second stage places them better."""
+        return not self.plan.staged
 
     def _method(self, nuisance: str) -> Method:
         return self.plan.methods[nuisance]

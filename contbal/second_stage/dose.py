@@ -41,8 +41,9 @@ def refine_dose(
     by_mean = [] if sample.effects else [replace(Axis.of_values(index), pairs=False)]
     basis = needed_lines(stage, lines, residuals, weights, seed)
     basis |= stage.select(residuals, weights, seed, by_mean, lines=lines)
-    basis = _own_terms(stage, residuals.first, base, weights, seed) | basis | stage.finer
-    if not basis:
+    if _has_few_units(sample, residuals.first, weights) or _curves_exceed_noise(sample, residuals):
+        basis = _own_terms(stage, base, weights, seed) | basis
+    if not (basis := basis | stage.finer):
         return Refined(nuisance, basis)
     v, change, r, noise = _projected(stage, nuisance, basis, residuals, weights, base)
     new: dict[str, Any] = {
@@ -120,15 +121,9 @@ def _projected(
     return new_v, change, stretch * r, stretch * (r - explained)
 
 
-def _own_terms(
-    stage: Projector, v: Floats, effect: Floats | float, weights: Floats, seed: int
-) -> Basis:
-    """Return both means' own terms, if the data hold few independent pieces.
-
-    Each fold then learns the others' shocks, an error that no standard error sees. Least
-    squares on the whole sample replaces it by one that is known.
-    """
-    if stage.plan is None or not _has_few_units(stage.sample, v, weights):
+def _own_terms(stage: Projector, effect: Floats | float, weights: Floats, seed: int) -> Basis:
+    """Return both means' own terms. Least squares on them replaces the folds' unknown errors."""
+    if stage.plan is None:
         return {}
     sample, rows = stage.sample, stage.rows(seed)
     absorb = sample.effects.among(rows).absorber(weights[rows]) if sample.effects else None
@@ -140,8 +135,26 @@ def _own_terms(
     return {terms: terms.size} if terms.size else {}
 
 
+def _curves_exceed_noise(sample: Sample, residuals: Residuals) -> bool:
+    """Tell whether the two fits' nonlinear parts are larger than the residuals, in their product.
+
+    The first stage shrinks both alike, and a little of so much is a bias that no search can see.
+    """
+    # Under fixed effects, the fits still hold their linear parts.
+    if sample.effects or residuals.fitted is None:
+        return False
+    curves, noise = (
+        np.sqrt(of**2 @ sample.row_weights).prod()
+        for of in (residuals.fitted, np.vstack(residuals[:2]))
+    )
+    return bool(curves > noise)
+
+
 def _has_few_units(sample: Sample, v: Floats, weights: Floats) -> bool:
-    """Tell whether this is a small panel, or the dose varies mostly between a few clusters."""
+    """Tell whether this is a small panel, or the dose varies mostly between a few clusters.
+
+    Each fold then learns the others' shocks, an error that no standard error sees.
+    """
     clusters = sample.clusters
     if sample.effects or not clusters:
         return bool(sample.effects) and sample.n <= _SMALL_PANEL

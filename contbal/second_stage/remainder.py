@@ -8,7 +8,7 @@ import numpy as np
 
 from contbal._parallel import run_here
 from contbal._typing import Floats, Ints
-from contbal.learners.basis import Basis
+from contbal.learners.basis import Basis, Lines
 from contbal.learners.inputs import Targets
 from contbal.learners.metric import distances
 from contbal.learners.selection import Residuals, most_functions
@@ -24,8 +24,8 @@ _MOST_PAIRS = 8_000_000
 # Above this z a large sample gets a closer look, which would take too long to give every fit.
 _DOUBTFUL = 2.0
 # A basis is large with this share of the room, and an error strong at this share of the noise.
-# These only save time: the tests by switching and of edges each take half as long as all the rest.
-_LARGE, _STRONG = 0.5, 0.06
+# Other fits skip the tests by switching and of edges, which each take half as long as all the rest.
+_LARGE, _STRONG = 1 / 3, 0.06
 
 
 class Remainder(NamedTuple):
@@ -65,8 +65,17 @@ def is_intricate(stage: Projector, basis: Basis, move: float) -> bool:
     """
     if len(stage.sample.arms) > 2:
         return bool(basis)
-    is_large = sum(basis.values()) >= _LARGE * most_functions(stage.sample.effects)
-    return is_large and move > _STRONG * np.sqrt(stage.sample.n)
+    return fills_room(stage, basis, move, _LARGE)
+
+
+def fills_room(stage: Projector, basis: Basis, move: float, share: float = 1.0) -> bool:
+    """Tell whether a strong error took a `share` of the search's room, by default all of it.
+
+    The search then ended for want of room, and not because nothing was left.
+    """
+    size = sum(count for family, count in basis.items() if not isinstance(family, Lines))
+    is_strong = move > _STRONG * np.sqrt(stage.sample.n)
+    return is_strong and size >= share * max(most_functions(stage.sample.effects), 1)
 
 
 def switching_move(

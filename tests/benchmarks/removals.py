@@ -93,6 +93,12 @@ PARTS = {
         "learners.selection._Fit._shift", lambda *_: 0.0, "many_curves"
     ),
     "undoing the first stage": Removal("second_stage.dose.undone_share", lambda *_: 0.0, "cells"),
+    "own terms for large curves": Removal(
+        "second_stage.dose._curves_exceed_noise", nothing, "many_curves", setting="a quiet dose"
+    ),
+    "finer basis after a full search": Removal(
+        "refining.fills_room", nothing, "growth", setting="four times as strong"
+    ),
     "test of similar rows": Removal("refining.shared_error", lambda *_: 0.0, "landscape"),
     "test of neighbours": Removal("refining.blurred_edges", lambda *_: None, "counties", 20_000),
     "test by switching": Removal("refining.switching_move", lambda *_: 0.0, "segments"),

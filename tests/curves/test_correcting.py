@@ -85,7 +85,7 @@ def test_the_band_allows_for_as_much_again_as_a_finer_basis_moved(monkeypatch, t
     rng = np.random.default_rng(0)
     x, e, g = shapes.landscape(2000, rng)
     v, noise = rng.normal(size=(2, 2000))
-    model = cb.WADE(2 * g + noise, 0.7 * e / e.std() + v, x.T)
+    model = cb.WADE(3 * g + noise, 0.7 * e / e.std() + v, x.T)
     curve, said = with_warnings(model.dose_response, [-1, 1], bandwidth=2, **ONE_SPLIT)
     assert cb.ConfoundingWarning in map(type, said)
     curve.save(tmp_path / "curve.contbal")

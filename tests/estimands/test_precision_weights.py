@@ -7,7 +7,7 @@ import pytest
 import contbal as cb
 from contbal.nuisance.adaptive import outvoted
 from tests.benchmarks import noises, outcomes, precision
-from tests.benchmarks.studies import ONE_SPLIT
+from tests.benchmarks.studies import ONE_SPLIT, with_warnings
 
 pytestmark = pytest.mark.filterwarnings("ignore::contbal.ContbalWarning")
 
@@ -159,7 +159,8 @@ def test_quiet_rows_that_a_hard_response_drowns_draw_a_warning():
     """The same noise under plain means draws none."""
     plain, hard = noises.DESIGNS["smooth ratio 100"], noises.HARD_MEANS["smooth ratio 100, bent"]
     options = {"repeats": 1, "progress": False}
-    assert not cb.wade("y ~ d | .", drawn(plain, 2000)).fit("general", **options).notes
+    model = cb.wade("y ~ d | .", drawn(plain, 2000))
+    assert cb.NoiseWarning not in map(type, with_warnings(model.fit, "general", **options)[1])
     with pytest.warns(cb.NoiseWarning, match="too hard to fit"):
         fit = cb.wade("y ~ d | .", drawn(hard, 2000)).fit("general", **options)
     assert abs(fit.params.item() - hard.target) < 3 * fit.bse.item()

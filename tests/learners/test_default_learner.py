@@ -85,9 +85,9 @@ def test_clustered_errors_are_as_wide_as_cluster_shocks_make_them():
         "clustered", samples.clustered, 1, formula="y ~ d | x1 + x2 + local", cluster="cluster"
     )
     table = cb.simulate.run(design, n=1000, draws=40, estimands="homoskedastic", n_jobs=1).table()
-    data = design.draw(1000)
     assert table.coverage.item() >= 0.85
-    assert table.mean_se.item() > 1.5 * cb.wade(design.formula, data).fit(repeats=1).bse["d"]
+    # Both residuals have a variance of two, so independent rows would give an error of 1/√n.
+    assert table.mean_se.item() > 1.5 / np.sqrt(1000)
 
 
 def test_only_the_weighted_estimate_finds_the_populations_effect():

@@ -194,6 +194,18 @@ def test_a_weight_of_ones_own_inherits_the_widening():
     assert own.bse.iloc[0] == pytest.approx(fit.bse.item(), rel=0.1)
 
 
+def test_a_search_that_fills_its_room_gets_a_finer_basis_though_no_test_asks(monkeypatch):
+    monkeypatch.setattr(refining, "shared_error", lambda *_: 0.0)
+    monkeypatch.setattr(refining, "is_intricate", lambda *_: False)
+    full, roomy = (
+        confounding.confounding_draw(name, 2000, "auto", 0)[0]
+        for name in ("curves_and_a_map", "product")
+    )
+    assert full["widened"]
+    assert abs(full["estimate"] - full["oracle"]) < 1.5 * full["se"]
+    assert not roomy["widened"]
+
+
 def test_three_arms_get_the_slow_tests_after_a_small_move(monkeypatch):
     def bias():
         rows = [confounding.arms_draw("segments", 3000, "three", number) for number in range(2)]

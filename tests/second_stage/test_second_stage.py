@@ -174,6 +174,11 @@ def test_the_doses_noise_in_the_outcomes_first_fit_is_no_bias(name):
     assert bias_with("a quiet outcome", name) < 1
 
 
+def test_the_shrinkage_of_curves_that_dwarf_the_noise_is_no_bias():
+    """No family of the search shows it. Left in, it is a bias of over 3 standard errors."""
+    assert bias_with("a quiet dose", "many_curves") < 1.2
+
+
 def test_a_hundred_small_products_are_removed_together():
     assert bias_on("quadratic", 2000, 4)[0] < 1
 
