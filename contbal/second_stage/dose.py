@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -88,7 +88,8 @@ def _projected(
     sample, v = stage.sample, residuals.first
     coefficient = partial(coefficient_of, weights=weights)
     noise = [sample.outcome - nuisance["response"]] if "response" in nuisance else []
-    left = stage.project(basis, np.vstack([*residuals, *noise]), weights)
+    fitted = cast(Floats, residuals.fitted)
+    left = stage.project(basis, np.vstack([v, residuals.second, fitted, *noise]), weights)
     # The outcome's fit holds the dose's noise too, as far as the pilot effect erred. Undoing only
     # the dose's fit would leave that, and it would be a bias.
     for j in 0, 1:
