@@ -31,18 +31,21 @@ def refine_dose(
     sample, e = stage.sample, nuisance["treatment_mean"]
     weights = sample.row_weights * precision
     residuals, base = dose_residuals(sample, nuisance, weights, slope)
-    means = e, nuisance["outcome_mean"] - base * e
+    # Net of a varying slope times e, the outcome's mean would depend on the dose's origin.
+    v = residuals.first
+    effect = base if slope is None else coefficient_of(base * v, v, weights)
+    means = e, nuisance["outcome_mean"] - effect * e
     fitted = np.array([sample.within(stage.nonlinear_part(of, seed), precision) for of in means])
     residuals = residuals._replace(fitted=fitted)
-    lines = stage.lines(residuals.first[None], weights, seed)
+    lines = stage.lines(v[None], weights, seed)
     # Beside the lines, e would single out how its folds differ, which gives away each row's dose.
     index = e - fitted[0] if lines else e
     # Under fixed effects e holds a row's own dose, so it is no function of the controls.
     by_mean = [] if sample.effects else [replace(Axis.of_values(index), pairs=False)]
     basis = needed_lines(stage, lines, residuals, weights, seed)
     basis |= stage.select(residuals, weights, seed, by_mean, lines=lines)
-    if _has_few_units(sample, residuals.first, weights) or _curves_exceed_noise(sample, residuals):
-        basis = _own_terms(stage, base, weights, seed) | basis
+    if _has_few_units(sample, v, weights) or _curves_exceed_noise(sample, residuals):
+        basis = _own_terms(stage, effect, weights, seed) | basis
     if not (basis := basis | stage.finer):
         return Refined(nuisance, basis)
     v, change, r, noise = _projected(stage, nuisance, basis, residuals, weights, base)
