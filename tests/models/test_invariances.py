@@ -1,5 +1,7 @@
 """What must not change an estimate, and what must move it exactly."""
 
+from functools import cache
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -45,10 +47,15 @@ def fit_all(data, **options):
     return fits
 
 
+@cache
+def plain_fits(make):
+    return fit_all(make())
+
+
 @pytest.mark.parametrize("make", SAMPLES)
 def test_adding_a_multiple_of_the_dose_to_the_outcome_moves_each_estimate_by_it(make):
     data = make()
-    before, after = fit_all(data), fit_all(data.assign(y=data.y - 7.5 * data.d))
+    before, after = plain_fits(make), fit_all(data.assign(y=data.y - 7.5 * data.d))
     np.testing.assert_allclose(after.params, before.params - 7.5, atol=1e-6)
     np.testing.assert_allclose(after.bse, before.bse, rtol=1e-5)
 
@@ -62,7 +69,7 @@ scales = st.sampled_from([1e-9, -1e-3, -1.0, 2.54, 1e12])
 def test_changing_units_changes_nothing_but_the_units(make, of_y, of_d, of_x, shift):
     data = make()
     units = {"y": of_y, "d": of_d, "x1": of_x, "x2": of_d, "x3": of_y}
-    before = fit_all(data)
+    before = plain_fits(make)
     after = fit_all(data.assign(**{k: (data[k] + shift) * unit for k, unit in units.items()}))
     np.testing.assert_allclose(after.params * of_d / of_y, before.params, atol=1e-6)
     np.testing.assert_allclose(after.bse * abs(of_d / of_y), before.bse, rtol=1e-5)

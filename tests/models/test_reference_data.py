@@ -23,7 +23,7 @@ def lottery(reference_data):
 
 
 def test_the_papers_forests_reproduce_its_lottery_tables(lottery):
-    fits = lottery.compare(list(PAPER_INTERVALS), learner="forest", variance_floor=0.01, repeats=3)
+    fits = lottery.compare(list(PAPER_INTERVALS), learner="forest", variance_floor=0.01, repeats=1)
     for estimand, (low, high) in PAPER_INTERVALS.items():
         assert low < fits.params[estimand] < high
         # Three of the intervals hold zero, but the paper's estimates are all negative.

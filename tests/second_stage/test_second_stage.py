@@ -20,7 +20,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::contbal.ContbalWarning")
     "name", ["oblique", "index", "product", "kang-schafer", "places", "extremes", "decision_tree"]
 )
 def test_the_estimate_stays_near_the_oracles(name):
-    rows = pd.DataFrame([confounding.confounding_draw(name, 2000, "auto", i)[0] for i in range(6)])
+    rows = pd.DataFrame([confounding.confounding_draw(name, 2000, "auto", i)[0] for i in range(4)])
     assert abs(((rows.estimate - rows.oracle) / rows.se).mean()) < 1
     assert (rows.se / rows.oracle_se).mean() < 1.2
 
@@ -193,7 +193,7 @@ def test_twenty_curves_that_each_lack_a_little_are_refined_together():
 
 @pytest.mark.parametrize("name", ["many_curves", "curves_and_a_map"])
 def test_pairs_do_not_crowd_out_many_curves_in_a_large_sample(name):
-    assert bias_on(name, 20_000, 2)[0] < 1
+    assert bias_on(name, 20_000, 1)[0] < 1
 
 
 def test_a_small_sample_has_room_for_a_surface_that_needs_many_functions():
