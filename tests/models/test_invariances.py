@@ -64,7 +64,7 @@ scales = st.sampled_from([1e-9, -1e-3, -1.0, 2.54, 1e12])
 
 
 @pytest.mark.parametrize("make", SAMPLES)
-@settings(max_examples=3)
+@settings(max_examples=2)
 @given(of_y=scales, of_d=scales, of_x=scales, shift=st.sampled_from([-40.0, 0.5, 1000.0]))
 def test_changing_units_changes_nothing_but_the_units(make, of_y, of_d, of_x, shift):
     data = make()

@@ -20,7 +20,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::contbal.ContbalWarning")
     "name", ["oblique", "index", "product", "kang-schafer", "places", "extremes", "decision_tree"]
 )
 def test_the_estimate_stays_near_the_oracles(name):
-    rows = pd.DataFrame([confounding.confounding_draw(name, 2000, "auto", i)[0] for i in range(4)])
+    rows = pd.DataFrame([confounding.confounding_draw(name, 2000, "auto", i)[0] for i in range(6)])
     assert abs(((rows.estimate - rows.oracle) / rows.se).mean()) < 1
     assert (rows.se / rows.oracle_se).mean() < 1.2
 
@@ -192,7 +192,9 @@ def test_twenty_curves_that_each_lack_a_little_are_refined_together():
 
 
 @pytest.mark.parametrize("name", ["many_curves", "curves_and_a_map"])
-def test_pairs_do_not_crowd_out_many_curves_in_a_large_sample(name):
+def test_pairs_do_not_crowd_out_many_curves_in_a_large_sample(name, monkeypatch):
+    """The search alone must do, without the slow finer basis."""
+    monkeypatch.setattr(refining, "_finer", lambda *_: (0.0, {}))
     assert bias_on(name, 20_000, 1)[0] < 1
 
 
