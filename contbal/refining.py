@@ -69,20 +69,21 @@ def correct(
     seeds: Sequence[int],
 ) -> Corrected:
     """Take each split through the second stage, and again on a finer basis if an error is left."""
-    sample, seed, tasks = stage.sample, seeds[0], list(zip(first, seeds, strict=True))
+    sample, seed = stage.sample, seeds[0]
     of_noise: Sequence[Projector] = []
     if _fits_noise_to_residuals(sample, estimand):
-        of_noise = _noise_stages(stage, estimand, *tasks[0])
+        of_noise = _noise_stages(stage, estimand, first[0], seed)
 
-    def refined_by(of: Projector) -> tuple[tuple[Nuisance, ...], tuple[Basis, ...]]:
-        splits = list(run_here(_refine_split, (of, of_noise, estimand), tasks, n_jobs=of.n_jobs))
+    def refined_by(stages: list[Projector]) -> tuple[tuple[Nuisance, ...], tuple[Basis, ...]]:
+        tasks = list(zip(stages, first, seeds, strict=True))
+        splits = list(run_here(_refine_split, (of_noise, estimand), tasks, n_jobs=stage.n_jobs))
         return tuple(of.nuisance for of in splits), tuple(of.basis for of in splits)
 
-    coarse, bases = refined_by(stage)
+    coarse, bases = refined_by([stage] * len(first))
     z, finer = _finer(stage, controls, estimand, first[0], Refined(coarse[0], bases[0]), seed)
     final, move = coarse, None
     if finer:
-        fine, bases = refined_by(replace(stage, finer=finer))
+        fine, bases = refined_by([replace(stage, found=of, finer=finer) for of in bases])
         move = _move(sample, estimand, coarse, fine)
         # A finer basis may remove only half of such an error, so as much again may be left.
         final = tuple(replace(of, widening=of.widening * hypot(1, move)) for of in fine)
@@ -195,9 +196,9 @@ def _noise_stages(
 
 
 def _refine_split(
-    shared: tuple[Projector, Sequence[Projector], Estimand], task: tuple[Nuisance, int]
+    shared: tuple[Sequence[Projector], Estimand], task: tuple[Projector, Nuisance, int]
 ) -> Refined:
-    (stage, of_noise, estimand), (nuisance, seed) = shared, task
+    (of_noise, estimand), (stage, nuisance, seed) = shared, task
     refined = estimand.refine(stage, nuisance, seed)
     if estimand.refitted and refined.basis:
         # Where both means erred, the first stage saw a slope and a varied dose that are not there.
@@ -207,7 +208,7 @@ def _refine_split(
     if not of_noise:
         return refined
     if not estimand.is_debiased:
-        return _with_sharper_weights(stage, of_noise, estimand, task, refined)
+        return _with_sharper_weights(stage, of_noise, estimand, (nuisance, seed), refined)
     refit = partial(_refit, stage, estimand, seed, names=["variance"])
     response = estimand.response_fit(stage, of_noise[0], nuisance, seed)
     return refine_noise(estimand, response, refined, refit)

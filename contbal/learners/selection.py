@@ -33,7 +33,7 @@ _OFTEN_NEEDED, _FEWEST_ROWS_PER_FUNCTION = 160, 3
 _MOST_GROWTH, _LEAST_MARGIN = 2, 1.5
 # The search holds no more of one family than this share of the room, or it would find no others.
 _MOST_ROOM_TO_A_FAMILY = 1 / 3
-# The projection's time is n·k² for k functions. It is held to this, but k is not held below 450.
+# The projection's time is n·k² for k functions. The room is held to this, but not below 450.
 _MOST_WORK, _ALWAYS_AFFORDED = 1.5e10, 450
 # Under fixed effects, the projection holds each function's sum in each level.
 _MOST_LEVEL_SUMS = 40_000_000
@@ -75,7 +75,12 @@ def most_functions(effects: Effects, effort: int = 1) -> int:
     supported = min(
         max(free // _ROWS_PER_FUNCTION, _OFTEN_NEEDED), free // _FEWEST_ROWS_PER_FUNCTION
     )
-    return min(supported, afforded, _MOST_LEVEL_SUMS // max(levels, 1))
+    return min(supported, afforded, _held_in_memory(effects))
+
+
+def _held_in_memory(effects: Effects) -> int:
+    """Return how many functions a search may take, however much it needs them."""
+    return _MOST_LEVEL_SUMS // max(int(effects.sizes.sum()), 1)
 
 
 def select_basis(
@@ -114,7 +119,7 @@ def select_basis(
     supported = (len(rows) - first) // _FEWEST_ROWS_PER_FUNCTION
     if (room := min(most_functions(effects), supported)) < 8:
         return {}
-    most = room if to_predict else min(_MOST_GROWTH * room, supported)
+    most = room if to_predict else min(_MOST_GROWTH * room, supported, _held_in_memory(effects))
     widest = int(min(2 * np.sqrt(len(rows)), _MOST_ROOM_TO_A_FAMILY * room))
     wanted: Basis = {}
     offers: list[_Trial | tuple[Family, int]] = [

@@ -31,11 +31,12 @@ def refine_arms(stage: Projector, nuisance: Nuisance, seed: int) -> Refined:
     """Correct the propensities, and then the part of the means that all arms share."""
     sample, first = stage.sample, Arms.read(stage.sample, nuisance)
     residuals, weights = arm_residuals(sample, first)
-    fitted = stage.nonlinear_part(_levels_and_common_part(sample, first)[1], seed)
-    residuals = residuals._replace(fitted=np.vstack([fitted, 0 * residuals.second]))
-    lines = stage.lines(residuals.second, weights, seed)
-    found = needed_lines(stage, lines, residuals, weights, seed)
-    found |= stage.select(residuals, weights, seed, [], lines=lines)
+    (fitted,) = stage.nonlinear_part(_levels_and_common_part(sample, first)[1][None], seed)
+    if (found := stage.found) is None:
+        residuals = residuals._replace(fitted=np.vstack([fitted, 0 * residuals.second]))
+        lines = stage.lines(residuals.second, weights, seed)
+        found = needed_lines(stage, lines, residuals, weights, seed)
+        found |= stage.select(residuals, weights, seed, [], lines=lines)
     if not (basis := found | stage.finer):
         return Refined(nuisance, basis)
     balanced = replace(first, propensities=_balanced(stage, found or basis, first, weights))

@@ -34,18 +34,12 @@ def refine_dose(
     # Net of a varying slope times e, the outcome's mean would depend on the dose's origin.
     v = residuals.first
     effect = base if slope is None else coefficient_of(base * v, v, weights)
-    means = e, nuisance["outcome_mean"] - effect * e
-    fitted = np.array([sample.within(stage.nonlinear_part(of, seed), precision) for of in means])
-    residuals = residuals._replace(fitted=fitted)
-    lines = stage.lines(v[None], weights, seed)
-    # Beside the lines, e would single out how its folds differ, which gives away each row's dose.
-    index = e - fitted[0] if lines else e
-    # Under fixed effects e holds a row's own dose, so it is no function of the controls.
-    by_mean = [] if sample.effects else [replace(Axis.of_values(index), pairs=False)]
-    basis = needed_lines(stage, lines, residuals, weights, seed)
-    basis |= stage.select(residuals, weights, seed, by_mean, lines=lines)
-    if _has_few_units(sample, v, weights) or _curves_exceed_noise(sample, residuals):
-        basis = _own_terms(stage, effect, weights, seed) | basis
+    curves = stage.nonlinear_part(np.array([e, nuisance["outcome_mean"] - effect * e]), seed)
+    residuals = residuals._replace(fitted=sample.within(curves, precision))
+    if (basis := stage.found) is None:
+        basis = _search(stage, residuals, e, weights, seed)
+        if _has_few_units(sample, v, weights) or _curves_exceed_noise(sample, residuals):
+            basis = _own_terms(stage, effect, weights, seed) | basis
     if not (basis := basis | stage.finer):
         return Refined(nuisance, basis)
     v, change, r, noise = _projected(stage, nuisance, basis, residuals, weights, base)
@@ -77,6 +71,17 @@ def dose_residuals(
     base = 0.0 if slope is None else slope
     base = base + coefficient_of(u - base * v, v, weights)
     return Residuals(v, (u - base * v)[None]), base
+
+
+def _search(stage: Projector, residuals: Residuals, e: Floats, weights: Floats, seed: int) -> Basis:
+    """Return the functions of the controls, and of the dose's mean, that explain the residuals."""
+    lines = stage.lines(residuals.first[None], weights, seed)
+    # Beside the lines, e would single out how its folds differ, which gives away each row's dose.
+    index = e - cast(Floats, residuals.fitted)[0] if lines else e
+    # Under fixed effects e holds a row's own dose, so it is no function of the controls.
+    by_mean = [] if stage.sample.effects else [replace(Axis.of_values(index), pairs=False)]
+    basis = needed_lines(stage, lines, residuals, weights, seed)
+    return basis | stage.select(residuals, weights, seed, by_mean, lines=lines)
 
 
 def _projected(

@@ -40,7 +40,8 @@ class Projector:
     plan: Plan | None = None
     # The rows that a basis may be chosen on, if not all.
     training: Bools | None = None
-    # Functions that the means are projected off, whatever the search finds.
+    # A second pass takes the basis that the first one `found`, and projects off `finer` ones too.
+    found: Basis | None = None
     finer: Basis = field(default_factory=dict)
 
     def select(
@@ -90,15 +91,15 @@ class Projector:
         return lines if rows > _ROWS_PER_TREND * lines.size else None
 
     def nonlinear_part(self, fitted: Floats, seed: int) -> Floats:
-        """Return the part of a fit that may be undone. Undoing its linear trend would add bias."""
+        """Return the part of (m, n) fits that may be undone. Undoing a trend would add bias."""
         sample, rows = self.sample, self.rows(seed)
         if sample.effects:
             # A trend across units is not the one that was fitted.
-            return fitted - fitted.mean()
+            return fitted - fitted.mean(axis=1, keepdims=True)
         if len(rows) < _ROWS_PER_TREND * sample.controls.shape[1]:
             return 0 * fitted
         line = LeastSquares(sample.controls[rows].T, np.ones(len(rows)))
-        return fitted - line.predict(fitted[rows], sample.controls.T)
+        return np.array([of - line.predict(of[rows], sample.controls.T) for of in fitted])
 
     def project(
         self, basis: Basis, targets: Floats, weights: Floats, *, constant: bool = True
