@@ -22,6 +22,8 @@ from contbal.learners.variables import Input, look_up
 
 # A basis is evaluated on so many rows at a time. With fewer, threads spend their time waiting.
 ROWS_AT_ONCE = 6000
+# A second thread pays its way from so many rows.
+FEWEST_TO_SHARE = 1500
 
 
 @dataclass(frozen=True, eq=False)

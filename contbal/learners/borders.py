@@ -28,7 +28,7 @@ class Border(NamedTuple):
         """Return the index of each row of (p, n) inputs."""
         if len(self.inputs) == 1:
             return x[self.inputs[0]] * self.weights[0]
-        return np.sum(x[list(self.inputs)] * np.array(self.weights, x.dtype)[:, None], axis=0)
+        return np.array(self.weights, x.dtype) @ x.take(self.inputs, axis=0)
 
 
 # Borders, each with whether the region lies above it.

@@ -77,7 +77,7 @@ def _bin(z: Floats) -> Ints:
         edges = np.append(ordered[np.arange(half) * len(z) // half], grid)
         starts = np.unique(np.searchsorted(ordered, edges))
     # Searching the edges is slow. Most rows lie in a cell of a fine grid that holds no edge.
-    edges, scale = ordered[starts[1:]], len(z) / 4 / (ordered[-1] - ordered[0] or 1.0)
+    edges, scale = ordered[starts[1:]], len(z) / (ordered[-1] - ordered[0] or 1.0)
     cells, of_edges = (((of - ordered[0]) * scale).astype(np.intp) for of in (z, edges))
     inside = np.bincount(of_edges, minlength=cells.max() + 1).astype(np.uint16)
     bins, unsure = np.cumsum(inside, dtype=np.uint16)[cells], inside[cells] > 0

@@ -14,6 +14,9 @@ from contbal.learners.columns import Column, prepare
 
 Value = TypeVar("Value")
 
+# Preparing a shorter column is mostly Python, so threads would only hold each other up.
+_FEWEST_FOR_THREADS = 10_000
+
 
 @dataclass(frozen=True, eq=False)
 class Rows:
@@ -107,7 +110,7 @@ class Features(_Cache):
 
     def prepare(self, n_jobs: int | None) -> None:
         """Prepare the predictors now on several threads, rather than on one when first used."""
-        self.once("columns", lambda: self._prepare(n_jobs))
+        self.once("columns", lambda: self._prepare(n_jobs if self.n > _FEWEST_FOR_THREADS else 1))
 
     def _prepare(self, n_jobs: int | None = 1) -> list[Column]:
         if self._leading is not None and self._rest is not None:

@@ -11,7 +11,7 @@ from contbal._parallel import run_here
 from contbal._typing import Floats, Ints
 from contbal.clusters import Clusters
 from contbal.effects import Absorber
-from contbal.learners.basis import ROWS_AT_ONCE, Basis, evaluate, penalties
+from contbal.learners.basis import FEWEST_TO_SHARE, ROWS_AT_ONCE, Basis, evaluate, penalties
 
 # A function counts as new if the others leave more than about this share of its square.
 _JITTER = 1e-10
@@ -121,7 +121,8 @@ def _blocks(clusters: Clusters) -> list[Ints]:
     """Cut the rows into blocks that hold whole clusters, each in one run."""
     units = clusters.of_rows
     order = np.argsort(units, kind="stable")
-    cuts = np.unique(np.searchsorted(units[order], units[order[ROWS_AT_ONCE::ROWS_AT_ONCE]]))
+    step = min((len(units) + 1) // (2 if len(units) >= FEWEST_TO_SHARE else 1), ROWS_AT_ONCE)
+    cuts = np.unique(np.searchsorted(units[order], units[order[step::step]]))
     return np.split(order, cuts[cuts > 0])
 
 

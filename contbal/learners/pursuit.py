@@ -48,7 +48,8 @@ def pursue(inputs: Floats, targets: Floats, direction: Floats) -> tuple[Floats, 
 def _broken_line(index: Floats, knots: Floats, targets: Floats) -> tuple[Floats, Floats]:
     """Fit each target by joined lines, and return the residuals and each row's slope."""
     k, widths = len(knots), np.diff(knots)
-    piece = np.searchsorted(knots[1:-1], index)
+    # Among so few knots, counting is faster than searching.
+    piece = np.sum(index > knots[1:-1, None], axis=0, dtype=np.uint8).astype(np.intp)
     right = (index - knots[piece]) / widths[piece]
     left = 1 - right
 

@@ -42,7 +42,8 @@ def find_terms(x: Floats, targets: Floats) -> list[Term]:
     if not steps:
         return []
     features = np.vstack([x, *(x[j] > cut for j, cut in steps)]).astype(np.float32)
-    screen = cache(lambda region: _Screen.of(inside(region, x), features, len(x)))
+    squares = features[: len(x)] ** 2
+    screen = cache(lambda region: _Screen.of(inside(region, x), features, squares))
     fit = _Fit(x, targets, [])
     middles = {j: min((cut for i, cut in steps if i == j), key=abs) for j, _ in steps}
     halves = [((Border((j,), (1.0,), float(cut)), True),) for j, cut in middles.items()]
@@ -91,11 +92,11 @@ class _Screen(NamedTuple):
     squares: Floats
 
     @classmethod
-    def of(cls, inside: Bools, features: Floats, p: int) -> "_Screen":
+    def of(cls, inside: Bools, features: Floats, of_inputs: Floats) -> "_Screen":
         marks, count = inside.astype(np.float32), max(int(inside.sum()), 1)
         means = features @ marks / count
-        # Past the p inputs the features are steps, which are their own squares.
-        squares = np.append(features[:p] ** 2 @ marks, count * means[p:]) - count * means**2
+        # Past the inputs the features are steps, which are their own squares.
+        squares = np.append(of_inputs @ marks, count * means[len(of_inputs) :]) - count * means**2
         return cls(inside, means, squares)
 
 

@@ -58,6 +58,7 @@ class Screen:
         for out, table, bins in zip(coarse, self._tables, self._bins, strict=False):
             out[: len(table)] = table[:_COSINES_IN_PAIRS].take(bins, axis=1)
         self._coarse = coarse[: len(paired)].reshape(-1, len(rows))
+        self._gram = self._coarse @ self._coarse.T
         slowest = coarse[: len(paired), 0] * self._root
         distinct = np.abs(slowest @ slowest.T) < _MOST_CORRELATION * len(rows)
         self._first, self._second = np.nonzero(np.triu(distinct, 1))
@@ -110,7 +111,7 @@ class Screen:
         order = frequencies((k + 1, k + 1))
         inner = np.flatnonzero((order > 0).all(axis=0))
         cells = first[:, None] * k + order[0, inner] - 1, second[:, None] * k + order[1, inner] - 1
-        squares = sum(((self._coarse * row) @ self._coarse.T) ** 2 for row in scores)
+        squares = sum(self._pair_scores(row) ** 2 for row in scores)
         counted = exists[cells[0]] & exists[cells[1]]
         excess = ((squares / self._variance)[cells] - m) * counted
         fitted = np.array([axis.fitted for axis in self._axes])
@@ -121,6 +122,12 @@ class Screen:
                 (Surface, (int(first[i]), int(second[i]))),
                 int(inner[z[i].argmax()]) + 1,
             )
+
+    def _pair_scores(self, row: Floats) -> Floats:
+        """Sum a row of scores times each two cosines. A symmetric product takes half the time."""
+        least = row.min()
+        scaled = self._coarse * np.sqrt(row - least)
+        return scaled @ scaled.T + least * self._gram
 
 
 def _running_z(excess: Floats, counted: Floats, m: int, fitted: Floats | float) -> Floats:

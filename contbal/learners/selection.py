@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -219,7 +220,7 @@ class _Fit:
         cross, factor = self._orthogonalized(trial)
         scores = self._by_group(trial.values) - np.tensordot(cross, self._scores, axes=1)
         scores = _solve(factor, scores.reshape(len(factor), -1)).reshape(scores.shape)
-        sizes = np.unique(np.geomspace(min(3, len(scores)), len(scores), 10).round().astype(int))
+        sizes = _sizes_tested(len(scores))
         tested = scores[:, :-1]
         m, g = tested.shape[1:]
         centred = (tested - tested.mean(axis=2, keepdims=True)).reshape(-1, g)
@@ -320,6 +321,11 @@ class _Fit:
 def _judge(fit: _Fit, task: _Trial | tuple[Family, int]) -> tuple[_Trial, _Evidence]:
     trial = task if isinstance(task, _Trial) else fit.trial(*task)
     return trial, fit.evidence(trial)
+
+
+@cache
+def _sizes_tested(most: int) -> Ints:
+    return np.unique(np.geomspace(min(3, most), most, 10).round().astype(int))
 
 
 def _solve(factor: Floats, right: Floats) -> Floats:

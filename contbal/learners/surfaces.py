@@ -41,10 +41,10 @@ class Axis:
         steps = np.rint(np.clip(z, -8, 8) * _STEPS).astype(np.intp)
         return cls.of_codes(steps - steps.min(), fitted)
 
-    def cosines(self, count: int, bins: Ints | slice = slice(None)) -> Floats:
-        """Return the first cosines of some bins' ranks, from the constant up."""
-        angles = (np.pi / self.levels * (np.arange(self.levels)[bins] + 0.5)).astype(np.float32)
-        return np.cos(np.arange(count, dtype=np.float32)[:, None] * angles)
+    def cosines(self, count: int, bins: Ints | None = None) -> Floats:
+        """Return the first cosines of some bins' ranks, or of every bin's, from the constant up."""
+        table = _cosines(count, self.levels)
+        return table.copy() if bins is None else table.take(bins, axis=1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -147,10 +147,22 @@ class Additive:
 
 def products(factors: Sequence[Floats] | Floats, orders: Ints) -> Floats:
     """Multiply the variables' functions that each row of `orders` picks. Order 0 stands for one."""
-    values = np.ones((len(orders), factors[0].shape[1]), np.float32)
-    for term, variable in zip(*np.nonzero(orders), strict=True):
-        values[term] *= factors[variable][orders[term, variable]]
+    stacked, starts = np.vstack(factors, dtype=np.float32), np.cumsum([0, *map(len, factors)])
+    # A term has few factors, so they are taken together: all the first ones, then all the second.
+    depth = np.count_nonzero(orders, axis=1).max(initial=1)
+    variables = np.argsort(orders == 0, axis=1, kind="stable")[:, :depth]
+    first, *others = (starts[variables] + np.take_along_axis(orders, variables, axis=1)).T
+    values = stacked[first]
+    for picked in others:
+        values *= stacked[picked]
     return values
+
+
+@lru_cache(maxsize=64)
+def _cosines(count: int, levels: int) -> Floats:
+    """Return a table that is kept, since every block of rows and every round reads it again."""
+    angles = (np.pi / levels * (np.arange(levels) + 0.5)).astype(np.float32)
+    return np.cos(np.arange(count, dtype=np.float32)[:, None] * angles)
 
 
 @lru_cache

@@ -216,24 +216,26 @@ def _curves(
     columns = features.whole.columns
     used = {term.column: term.stop for term in held if isinstance(term, Curve)}
     curved = [j for j, column in enumerate(columns) if len(column.curves)]
+    if not curved:
+        return []
     bar = threshold(len(curved)) + caution
-    found: list[tuple[float, Term]] = []
-    for j in curved:
+    # Columns with fewer components left are padded with ones that explain nothing.
+    sums, variances = np.zeros((2, len(curved), max(len(columns[j].curves) for j in curved)))
+    for i, j in enumerate(curved):
+        curves = columns[j].curves[used.get(j, 0) :]
+        bins = features.bins[j, : features.n_train].astype(np.intp)
+        sums[i, : len(curves)] = curves @ np.bincount(bins, scores, curves.shape[1])
+        variances[i, : len(curves)] = curves**2 @ np.bincount(bins, noise, curves.shape[1])
+    # Each component past the first must pay its way, as in Mallows's Cp.
+    evidence = np.cumsum(_t_squared(sums, variances) - 3, axis=1) + 3
+    found: _Found = []
+    for i in np.argsort(-evidence.max(axis=1), kind="stable"):
+        j, last = curved[i], int(evidence[i].argmax())
+        if evidence[i, last] <= bar:
+            break
         start = used.get(j, 0)
-        curves, bins = columns[j].curves[start:], features.bins[j, : features.n_train].astype(int)
-        if not len(curves):
-            continue
-        t_squared = _t_squared(
-            curves @ np.bincount(bins, scores, curves.shape[1]),
-            curves**2 @ np.bincount(bins, noise, curves.shape[1]),
-        )
-        # Each component past the first must pay its way, as in Mallows's Cp.
-        evidence = np.cumsum(t_squared - 3) + 3
-        last = int(evidence.argmax())
-        if evidence[last] > bar:
-            stop = start + min(last + 3, len(curves))
-            found.append((-evidence[last], Curve(j, start, stop)))
-    return [(term, bar) for _, term in sorted(found, key=lambda pair: pair[0])]
+        found.append((Curve(j, start, min(start + last + 3, len(columns[j].curves))), bar))
+    return found
 
 
 def _products(

@@ -7,7 +7,7 @@ import numpy as np
 
 from contbal._typing import Bools, Floats, Ints
 from contbal.formula.sample import Sample
-from contbal.learners.basis import Basis, Constant, Lines
+from contbal.learners.basis import FEWEST_TO_SHARE, Basis, Constant, Lines
 from contbal.learners.dictionary import Dictionary
 from contbal.learners.least_squares import LeastSquares
 from contbal.learners.projection import Projection, project, share_undone
@@ -57,8 +57,7 @@ class Projector:
         """Return the functions of the controls, or of `further` axes, that explain residuals."""
         axes, learned = [*self.dictionary.axes, *further], self.dictionary.learned
         rows = self.rows(seed)
-        # On a small sample, threads would spend more time waiting than working.
-        n_jobs = self.n_jobs if len(rows) < self.sample.n else 1
+        n_jobs = self.n_jobs if len(rows) >= FEWEST_TO_SHARE else 1
         return select_basis(
             axes,
             learned,

@@ -21,6 +21,8 @@ from contbal.second_stage.projector import Projector
 _RANGE = 2.0
 # Rows are compared within cells, which are halved until they hold no more pairs than this.
 _MOST_PAIRS = 8_000_000
+# The likenesses of so many rows stay in the processor's cache.
+_ROWS_IN_CACHE = 100
 # Above this z a large sample gets a closer look, which would take too long to give every fit.
 _DOUBTFUL = 2.0
 # A basis is large with this share of the room, and an error strong at this share of the noise.
@@ -124,11 +126,15 @@ def _smoothed(pairs: int, values: Floats, points: Floats) -> Floats:
     points = points * (n**0.25 / _RANGE)
     for cell in _cells(points, np.arange(n), pairs // n):
         of_cell, places = values[:, cell], points[:, cell]
-        # A few rows at a time, which stay in the processor's cache.
-        for some in np.array_split(cell, len(cell) // 100 + 1):
-            likeness = distances(points[:, some], places)
+        total = np.zeros(of_cell.shape)
+        # Each pair is met once, and counts for both of its rows.
+        for start in range(0, len(cell), _ROWS_IN_CACHE):
+            stop = start + _ROWS_IN_CACHE
+            likeness = distances(places[:, start:stop], places[:, start:])
             np.exp(np.negative(likeness, out=likeness), out=likeness)
-            sums[:, some] = of_cell @ likeness.T
+            total[:, start:stop] += of_cell[:, start:] @ likeness.T
+            total[:, stop:] += of_cell[:, start:stop] @ likeness[:, _ROWS_IN_CACHE:]
+        sums[:, cell] = total
     return sums
 
 
