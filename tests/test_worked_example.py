@@ -29,6 +29,8 @@ def test_the_worked_example_prints_the_rand_estimate_even_on_an_ascii_console(tm
     # DoubleML with LightGBM gives -0.238, with a standard error of 0.017.
     estimate = re.search(r"^lncoins +(-[\d.]+)", run.stdout, re.MULTILINE)[1]
     assert float(estimate) == pytest.approx(-0.238, abs=0.017)
+    _, default, adaptive = map(float, re.findall(r"\((0\.\d+)\)", run.stdout)[-3:])
+    assert adaptive < 1.05 * default
     assert not list(tmp_path.iterdir())
 
 

@@ -147,7 +147,7 @@ class Additive:
 
 def products(factors: Sequence[Floats] | Floats, orders: Ints) -> Floats:
     """Multiply the variables' functions that each row of `orders` picks. Order 0 stands for one."""
-    stacked, starts = np.vstack(factors, dtype=np.float32), np.cumsum([0, *map(len, factors)])
+    stacked, starts = np.vstack([*factors], dtype=np.float32), np.cumsum([0, *map(len, factors)])
     # A term has few factors, so they are taken together: all the first ones, then all the second.
     depth = np.count_nonzero(orders, axis=1).max(initial=1)
     variables = np.argsort(orders == 0, axis=1, kind="stable")[:, :depth]

@@ -51,12 +51,6 @@ def test_401k_eligibility_has_the_published_effect_and_adaptive_halves_its_error
     assert fits.bse["adaptive"] < 0.5 * fits.bse["homoskedastic"]
 
 
-def test_rand_coinsurance_has_doublemls_effect():
-    fits = real_data.rand().compare(PRACTICAL)
-    assert fits.params["homoskedastic"] == pytest.approx(-0.238, abs=0.017)
-    assert fits.bse["adaptive"] < 1.05 * fits.bse["homoskedastic"]
-
-
 def test_adaptive_costs_nothing_on_nhefs_where_the_noise_is_even(reference_data):
     fits = real_data.nhefs().compare(PRACTICAL)
     assert fits.nobs == 1566

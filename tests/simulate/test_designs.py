@@ -49,6 +49,7 @@ def test_the_harder_designs_have_their_closed_form_targets():
 
 
 @pytest.mark.filterwarnings("ignore::contbal.ContbalWarning")
+@pytest.mark.usefixtures("first_stage_only")
 @pytest.mark.parametrize("name", cb.simulate.DESIGNS)
 def test_with_true_nuisances_a_large_draw_gives_the_target_and_the_oracle_sd(name):
     design, n = cb.simulate.design(name), 60_000
