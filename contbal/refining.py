@@ -165,7 +165,7 @@ def _trends_left(
 
     A basis that was learned from the same rows would hide the evidence, and leave the bias.
     """
-    if (lines := stage.dictionary.lines) is None or lines in basis:
+    if (lines := stage.dictionary.lines) is None or lines in basis or not lines.are_many:
         return 0.0
     with one_blas_thread():
         return shared_trends(stage, lines, *estimand.paired_residuals(stage.sample, nuisance), seed)

@@ -62,6 +62,11 @@ class Lines:
         """How many distinct functions there are."""
         return self.controls.p
 
+    @property
+    def are_many(self) -> bool:
+        """Whether that bias can pass a quarter of a standard error."""
+        return self.size**2 > self.controls.n
+
     def values(self, count: int, rows: Ints) -> Floats:
         """Return the first `count` functions on some rows, as (count, rows)."""
         return self.controls.z(rows)[:count]

@@ -32,6 +32,8 @@ _FEWEST_LEADING = 15
 _MOST_ROWS, _MOST_CELLS = 20_000, 4_000_000
 # The rows on the wrong side of a border must dwindle as fast as the standard error.
 _ROWS_TO_POLISH_PER_ROOT_ROW = 200
+# Errors in the slopes of so many times √n controls are a bias of about 0.05 standard errors.
+_FEW_LINES = 0.25
 # The χ² that learning explains of pure noise, for each term.
 _OVERFIT_BY_TERM = 4.0
 
@@ -42,7 +44,7 @@ class Dictionary:
 
     `leading` are the inputs that are likeliest to matter, with no skew left in them.
     `targets` are what a linear fit in those leaves of the doses and the outcome.
-    `lines` are all the controls, if they are so many that shrinking their effects is a bias.
+    `lines` are all the controls, unless they are too few for errors in their slopes to matter.
     """
 
     axes: Sequence[Axis]
@@ -107,7 +109,7 @@ def make_dictionary(
         tuple(family for part in (*kernels, *regimes, given) for family in part.learned),
         [scales[0].inputs[j] for j in plain.ranked[: max(len(plain.chosen), _FEWEST_LEADING)]],
         scales[0].targets,
-        Lines(controls) if controls.p > np.sqrt(controls.n) else None,
+        Lines(controls) if controls.p > _FEW_LINES * np.sqrt(controls.n) else None,
     )
 
 

@@ -16,7 +16,7 @@ from contbal.formula.sample import Sample
 from contbal.learners.basis import Basis, Constant, Sloped, combine
 from contbal.learners.selection import Residuals, most_functions
 from contbal.nuisance.values import Arms, Nuisance, arm_column, own_arm
-from contbal.second_stage.lines import needed_lines
+from contbal.second_stage.lines import search_past_lines, with_lines
 from contbal.second_stage.projector import Projector, Refined, gain_of, undone_share
 
 # A step in a share's logarithm rests on a linear approximation, so it must not be long.
@@ -32,12 +32,11 @@ def refine_arms(stage: Projector, nuisance: Nuisance, seed: int) -> Refined:
     sample, first = stage.sample, Arms.read(stage.sample, nuisance)
     residuals, weights = arm_residuals(sample, first)
     (fitted,) = stage.nonlinear_part(_levels_and_common_part(sample, first)[1][None], seed)
+    lines = stage.lines(residuals.second, weights, seed)
     if (found := stage.found) is None:
         residuals = residuals._replace(fitted=np.vstack([fitted, 0 * residuals.second]))
-        lines = stage.lines(residuals.second, weights, seed)
-        found = needed_lines(stage, lines, residuals, weights, seed)
-        found |= stage.select(residuals, weights, seed, [], lines=lines)
-    if not (basis := found | stage.finer):
+        found = with_lines(search_past_lines(stage, lines, residuals, weights, seed, []), lines)
+    if not (basis := with_lines(found | stage.finer, lines)):
         return Refined(nuisance, basis)
     balanced = replace(first, propensities=_balanced(stage, found or basis, first, weights))
     means = _projected_means(stage, basis, balanced, fitted, weights)

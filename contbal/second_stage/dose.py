@@ -12,7 +12,7 @@ from contbal.learners.basis import Basis, Terms
 from contbal.learners.selection import Residuals
 from contbal.learners.surfaces import Axis
 from contbal.nuisance.values import Nuisance
-from contbal.second_stage.lines import needed_lines
+from contbal.second_stage.lines import search_past_lines, with_lines
 from contbal.second_stage.projector import Projector, Refined, gain_of, undone_share
 from contbal.weighted import coefficient_of, effective_size
 
@@ -36,11 +36,16 @@ def refine_dose(
     effect = base if slope is None else coefficient_of(base * v, v, weights)
     curves = stage.nonlinear_part(np.array([e, nuisance["outcome_mean"] - effect * e]), seed)
     residuals = residuals._replace(fitted=sample.within(curves, precision))
+    lines = stage.lines(v[None], weights, seed)
     if (basis := stage.found) is None:
-        basis = _search(stage, residuals, e, weights, seed)
+        # Beside many lines, e would single out how its folds differ, and give away each row's dose.
+        index = e - curves[0] if lines and lines.are_many else e
+        # Under fixed effects e holds a row's own dose, so it is no function of the controls.
+        by_mean = [] if sample.effects else [replace(Axis.of_values(index), pairs=False)]
+        basis = search_past_lines(stage, lines, residuals, weights, seed, by_mean)
         if _has_few_units(sample, v, weights) or _curves_exceed_noise(sample, residuals):
             basis = _own_terms(stage, effect, weights, seed) | basis
-    if not (basis := basis | stage.finer):
+    if not (basis := with_lines(basis | stage.finer, lines)):
         return Refined(nuisance, basis)
     v, change, r, noise = _projected(stage, nuisance, basis, residuals, weights, base)
     new: dict[str, Any] = {
@@ -71,17 +76,6 @@ def dose_residuals(
     base = 0.0 if slope is None else slope
     base = base + coefficient_of(u - base * v, v, weights)
     return Residuals(v, (u - base * v)[None]), base
-
-
-def _search(stage: Projector, residuals: Residuals, e: Floats, weights: Floats, seed: int) -> Basis:
-    """Return the functions of the controls, and of the dose's mean, that explain the residuals."""
-    lines = stage.lines(residuals.first[None], weights, seed)
-    # Beside the lines, e would single out how its folds differ, which gives away each row's dose.
-    index = e - cast(Floats, residuals.fitted)[0] if lines else e
-    # Under fixed effects e holds a row's own dose, so it is no function of the controls.
-    by_mean = [] if stage.sample.effects else [replace(Axis.of_values(index), pairs=False)]
-    basis = needed_lines(stage, lines, residuals, weights, seed)
-    return basis | stage.select(residuals, weights, seed, by_mean, lines=lines)
 
 
 def _projected(

@@ -1,6 +1,7 @@
-"""Test whether many controls have small linear effects that the residuals still share.
+"""Decide when the controls themselves join the basis.
 
-The first stage shrinks such effects. Least squares removes them whole, if the rows are enough.
+Both means can err alike in many small linear effects. Least squares removes those errors whole, if
+the rows are enough.
 """
 
 import numpy as np
@@ -11,6 +12,7 @@ from contbal.learners.basis import Basis, Lines
 from contbal.learners.inputs import standardized
 from contbal.learners.projection import cholesky
 from contbal.learners.selection import Residuals
+from contbal.learners.surfaces import Axis
 from contbal.second_stage.pairs import z_of_pairs
 from contbal.second_stage.projector import Projector
 
@@ -18,14 +20,30 @@ from contbal.second_stage.projector import Projector
 _PRICE_OF_ROWS = 3
 
 
-def needed_lines(
-    stage: Projector, lines: Lines | None, residuals: Residuals, weights: Floats, seed: int
+def search_past_lines(
+    stage: Projector,
+    lines: Lines | None,
+    residuals: Residuals,
+    weights: Floats,
+    seed: int,
+    further: list[Axis],
 ) -> Basis:
-    """Return all of the `lines` or none, as their shrunken effects are a bias or not."""
-    if lines is None:
-        return {}
+    """Return the shapes that a search finds. Without any, many `lines` may be needed alone."""
+    if lines is None or not lines.are_many:
+        return stage.select(residuals, weights, seed, further)
+    if shapes := stage.select(residuals, weights, seed, further, lines=lines):
+        return shapes
     z = shared_trends(stage, lines, residuals, weights, seed)
     return {lines: lines.size} if z > 1 + _PRICE_OF_ROWS * lines.size / stage.sample.n else {}
+
+
+def with_lines(basis: Basis, lines: Lines | None) -> Basis:
+    """Add the `lines` to a basis, unless it is empty.
+
+    The first stage took the basis's shapes for noise that both means share, so the errors of its
+    slopes are alike. They become a bias once the shapes are gone, and no test sees that beforehand.
+    """
+    return {lines: lines.size} | basis if basis and lines else basis
 
 
 def shared_trends(

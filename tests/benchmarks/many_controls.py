@@ -116,6 +116,14 @@ def crowded_draw(kind, name, n, number):
     return [{"dummies": kind} | fitted(np.vstack([x, dummies]), e + a, g + b, rng, number)]
 
 
+def beside_draw(kind, name, n, p, number):
+    """A shape, beside p controls whose effects on the dose and the outcome are unrelated."""
+    rng = studies.generator(name + kind, n + p, number)
+    (x, e, g), more = confounding.controls_and_means(name, n, rng), rng.normal(size=(p, n))
+    a, b = {"idle": 0, "unrelated": 0.7}[kind] * rng.normal(size=(2, p)) @ more / np.sqrt(p)
+    return [{"p": p, "effects": kind} | fitted(np.vstack([x, more]), e + a, g + b, rng, number)]
+
+
 def aside_draw(name, n, number):
     rng = studies.generator(name, n, number)
     return [{"n": n, "design": name} | fitted(*SET_ASIDE[name](n, rng), rng, number)]
@@ -133,15 +141,26 @@ def wide(draws):
     studies.show("Too many to project out", rows.groupby(["n", "p", "design"], sort=False).mean())
 
 
-def crowded(draws):
-    cells = [(kind, name, 2000) for kind in DUMMIES for name in confounding.SET_ASIDE]
-    groups = studies.run(crowded_draw, cells, draws or 1).groupby("dummies", sort=False)
+def show_sizes(title, groups):
     sizes = groups.bias.agg(
         median=lambda of: of.abs().median(),
         worst=lambda of: of.abs().max(),
         over_2=lambda of: np.sum(of.abs() > 2),
     )
-    studies.show("Among dummies", pd.concat([sizes, groups["se/oracle"].median()], axis=1))
+    studies.show(title, pd.concat([sizes, groups["se/oracle"].median()], axis=1))
+
+
+def crowded(draws):
+    cells = [(kind, name, 2000) for kind in DUMMIES for name in confounding.SET_ASIDE]
+    rows = studies.run(crowded_draw, cells, draws or 1)
+    show_sizes("Among dummies", rows.groupby("dummies", sort=False))
+
+
+def beside(draws):
+    kinds = ("idle", 200), ("unrelated", 30), ("unrelated", 200)
+    cells = [(kind, name, 2000, p) for kind, p in kinds for name in confounding.SET_ASIDE]
+    rows = studies.run(beside_draw, cells, draws or 1)
+    show_sizes("Beside many controls", rows.groupby(["effects", "p"], sort=False))
 
 
 def set_aside(draws):
@@ -151,4 +170,4 @@ def set_aside(draws):
 
 
 if __name__ == "__main__":
-    studies.main(__doc__, linear, wide, crowded, set_aside)
+    studies.main(__doc__, linear, wide, crowded, beside, set_aside)

@@ -96,6 +96,9 @@ PARTS = {
     "own terms for large curves": Removal(
         "second_stage.dose._curves_exceed_noise", nothing, "many_curves", setting="a quiet dose"
     ),
+    "controls beside a shape": Removal(
+        "second_stage.dose.with_lines", lambda basis, _: basis, "growth", setting="a category"
+    ),
     "finer basis after a full search": Removal(
         "refining.fills_room", nothing, "growth", setting="four times as strong"
     ),

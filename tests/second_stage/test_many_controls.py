@@ -51,6 +51,18 @@ def test_a_small_sample_loses_the_bias_of_many_small_effects():
     assert abs(np.mean([row["bias"] for row in rows])) < 0.8
 
 
+def test_slopes_that_were_fitted_beside_a_shape_leave_no_bias(monkeypatch):
+    """Those controls confound nothing, but the shape was noise to both means' slopes."""
+
+    def bias():
+        rows = [many_controls.beside_draw("unrelated", "growth", 1000, 100, i) for i in range(3)]
+        return np.mean([row["bias"] for (row,) in rows])
+
+    assert abs(left := bias()) < 0.4
+    monkeypatch.setattr("contbal.second_stage.dose.with_lines", lambda basis, lines: basis)
+    assert bias() > left + 0.3
+
+
 def trends_z(x, pairs, **options):
     sample = cb.WADE(*pairs[0], x, **options)._sample
     stage, lines = Projector(sample, Dictionary([], [])), Lines(Features(sample.controls))
