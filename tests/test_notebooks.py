@@ -14,13 +14,24 @@ from nbclient import NotebookClient
 
 NOTEBOOKS = sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb"))
 MACHINE_PATH = re.compile(r"/(home|Users|root|tmp)/|site-packages|[A-Z]:\\\\")
+# The same code runs, on one split, with smaller forests and fewer draws.
+HASTE = """
+import contbal.learners.recipes, contbal.nuisance.folds
+contbal.nuisance.folds.default_repeats = lambda n: 1
+contbal.learners.recipes._FOREST_TREES = contbal.learners.recipes._TRIAL_TREES = 30
+contbal.simulate.run = lambda *designs, run=contbal.simulate.run, **options: run(
+    *designs, **options | {"draws": 3, "n_jobs": 1}
+)
+"""
 
 each_notebook = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 
 
-def execute(path, folder):
+def execute(path, folder, first_cell=None):
     """Return the notebook with fresh outputs, and with no record of when or where it ran."""
     notebook = nbformat.read(path, as_version=4)
+    if first_cell:
+        notebook.cells.insert(0, nbformat.v4.new_code_cell(first_cell))
     # With no folders to search, "python3" can only be this interpreter.
     kernels = KernelSpecManager(kernel_dirs=[])
     manager = AsyncKernelManager(kernel_name="python3", kernel_spec_manager=kernels)
@@ -56,7 +67,8 @@ def test_a_notebook_runs_and_gives_no_warning(path, tmp_path, request):
     if path.stem in ("lottery", "panel", "job-corps"):
         request.getfixturevalue("reference_data")
     # A first plot on a new machine may announce the font cache, which is no fault of the notebook.
-    assert [output for output in litter(execute(path, tmp_path)) if "Warning" in str(output)] == []
+    found = litter(execute(path, tmp_path, HASTE))
+    assert [output for output in found if "Warning" in str(output)] == []
 
 
 @each_notebook

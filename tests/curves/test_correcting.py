@@ -90,13 +90,13 @@ def test_the_band_allows_for_as_much_again_as_a_finer_basis_moved(monkeypatch, t
     assert cb.ConfoundingWarning in map(type, said)
     curve.save(tmp_path / "curve.contbal")
     assert "widened" in cb.table([cb.load(tmp_path / "curve.contbal")]).as_text()
+    monkeypatch.setattr("contbal.curves.fit._widened", lambda fine, _: fine)
+    plain = with_warnings(model.dose_response, [-1, 1], bandwidth=2, **ONE_SPLIT)[0]
     monkeypatch.setattr(refining, "_finer", lambda *_: (0.0, {}))
     coarse = model.dose_response([-1, 1], bandwidth=2, **ONE_SPLIT)
-    rise, before = (np.diff(of.params).item() for of in (curve, coarse))
-    variance, plain = ([-1, 1] @ np.array(of.cov_params()) @ [-1, 1] for of in (curve, coarse))
-    assert abs(rise) < abs(before)
-    assert variance - (rise - before) ** 2 == pytest.approx(plain, rel=0.3)
-    assert variance > 1.5 * plain
+    assert abs(np.diff(curve.params)) < abs(np.diff(coarse.params))
+    move = curve.params - coarse.params
+    np.testing.assert_allclose(curve.cov_params() - plain.cov_params(), np.outer(move, move))
 
 
 def test_many_small_effects_draw_a_warning():

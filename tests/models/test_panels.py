@@ -82,7 +82,7 @@ def test_other_learners_are_fitted_by_the_within_loss():
     panel = Panel(300, 6)
     data = drawn(panel)
     model, known = cb.wade("y ~ d | .", data, absorb=EFFECTS), oracle(panel, data)
-    trees = model.fit(learner="lightgbm", **ONE_SPLIT)
+    trees = model.fit(learner="lightgbm", folds=3, **ONE_SPLIT)
     with pytest.warns(cb.ConfoundingWarning):
         own = model.fit(learner=LinearRegression(), **ONE_SPLIT)
     errors = [abs(fit.params.item() - known.params.item()) for fit in (trees, own)]

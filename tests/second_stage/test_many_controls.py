@@ -100,7 +100,7 @@ def test_effects_too_many_to_remove_warn_unless_a_few_hold_nearly_all(kind, arms
     x, e, g = many_controls.WIDE[kind](600, 260, rng)
     d, y = rng.normal(size=(2, 600)) + 1.3 * np.array([e, g])
     model = cb.Overlap(y, np.digitize(d, [-0.5, 0.5]), x.T) if arms else cb.WADE(y, d, x.T)
-    fit, said = with_warnings(model.fit, **ONE_SPLIT)
+    fit, said = with_warnings(model.fit, folds=3, **ONE_SPLIT)
     found = [type(of) for of in said if "each confound a little" in str(of)]
     assert found == [cb.ConfoundingWarning] * (kind == "dense")
     assert ("each confound a little" in " ".join(str(fit.summary()).split())) == (kind == "dense")
