@@ -71,9 +71,9 @@ def is_intricate(stage: Projector, basis: Basis, move: float) -> bool:
 
 
 def fills_room(stage: Projector, basis: Basis, move: float, share: float = 1.0) -> bool:
-    """Tell whether a strong error took a `share` of the search's room, by default all of it.
+    """Tell whether a strong error's shapes took a `share` of the usual room, by default all of it.
 
-    The search then ended for want of room, and not because nothing was left.
+    Shapes that need so many functions are seldom removed whole. The means' own terms count too.
     """
     size = sum(count for family, count in basis.items() if not isinstance(family, Lines))
     is_strong = move > _STRONG * np.sqrt(stage.sample.n)
