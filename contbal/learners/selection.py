@@ -76,10 +76,10 @@ def most_functions(effects: Effects, effort: int = 1) -> int:
     supported = min(
         max(free // _ROWS_PER_FUNCTION, _OFTEN_NEEDED), free // _FEWEST_ROWS_PER_FUNCTION
     )
-    return min(supported, afforded, _held_in_memory(effects))
+    return min(supported, afforded, held_in_memory(effects))
 
 
-def _held_in_memory(effects: Effects) -> int:
+def held_in_memory(effects: Effects) -> int:
     """Return how many functions a search may take, however much it needs them."""
     return _MOST_LEVEL_SUMS // max(int(effects.sizes.sum()), 1)
 
@@ -120,7 +120,7 @@ def select_basis(
     supported = (len(rows) - first) // _FEWEST_ROWS_PER_FUNCTION
     if (room := min(most_functions(effects), supported)) < 8:
         return {}
-    most = room if to_predict else min(_MOST_GROWTH * room, supported, _held_in_memory(effects))
+    most = room if to_predict else min(_MOST_GROWTH * room, supported, held_in_memory(effects))
     widest = int(min(2 * np.sqrt(len(rows)), _MOST_ROOM_TO_A_FAMILY * room))
     wanted: Basis = {}
     offers: list[_Trial | tuple[Family, int]] = [

@@ -17,6 +17,7 @@ from contbal.learners.basis import Basis, Constant, Sloped, combine
 from contbal.learners.selection import Residuals, most_functions
 from contbal.nuisance.values import Arms, Nuisance, arm_column, own_arm
 from contbal.second_stage.lines import search_past_lines, with_lines
+from contbal.second_stage.own_terms import effects_past, with_own_terms
 from contbal.second_stage.projector import Projector, Refined, gain_of, undone_share
 
 # A step in a share's logarithm rests on a linear approximation, so it must not be long.
@@ -31,12 +32,19 @@ def refine_arms(stage: Projector, nuisance: Nuisance, seed: int) -> Refined:
     """Correct the propensities, and then the part of the means that all arms share."""
     sample, first = stage.sample, Arms.read(stage.sample, nuisance)
     residuals, weights = arm_residuals(sample, first)
-    (fitted,) = stage.nonlinear_part(_levels_and_common_part(sample, first)[1][None], seed)
+    levels, common = _levels_and_common_part(sample, first)
+    (fitted,) = stage.nonlinear_part(common[None], seed)
     lines = stage.lines(residuals.second, weights, seed)
     if (found := stage.found) is None:
         residuals = residuals._replace(fitted=np.vstack([fitted, 0 * residuals.second]))
-        found = with_lines(search_past_lines(stage, lines, residuals, weights, seed, []), lines)
-    if not (basis := with_lines(found | stage.finer, lines)):
+        found = search_past_lines(stage, lines, residuals, weights, seed, [])
+        contrasts = _contrasts(sample)
+        doses = contrasts[:, sample.arm_codes] - contrasts @ first.propensities.T
+        levels += effects_past(stage, found, doses, residuals.first, weights, seed) @ contrasts
+        # Each arm's own terms as well would cost more precision, and remove no more bias.
+        net = sample.outcome - levels[sample.arm_codes]
+        found = with_own_terms(stage, found, [net], doses, weights, seed)
+    if not (basis := found | with_lines(stage.finer, lines)):
         return Refined(nuisance, basis)
     balanced = replace(first, propensities=_balanced(stage, found or basis, first, weights))
     means = _projected_means(stage, basis, balanced, fitted, weights)
@@ -79,14 +87,14 @@ def _balanced(stage: Projector, basis: Basis, arms: Arms, weights: Floats) -> Fl
     def centred(steps: Floats) -> Floats:
         return steps - np.sum(shares * steps, axis=1, keepdims=True)
 
-    share, logs = own_arm(shares, own), centred(np.log(shares))
-    gradients = share * (_contrasts(sample) - helmert(n_arms) @ shares.T)
+    share, logs, contrasts = own_arm(shares, own), centred(np.log(shares)), _contrasts(sample)
+    gradients = share * (contrasts[:, own] - contrasts @ shares.T)
     design: Basis = {Sloped(family, of): k for of in gradients for family, k in coarse.items()}
     targets = np.array([share, -share * own_arm(logs, own)])
     left = stage.project(design, targets, weights, constant=False)
     undone = undone_share(left.residuals[0], left.residuals[1], weights)
     coefficients = (left.coefficients @ [1, undone]).reshape(n_arms - 1, -1)
-    steps = centred(-undone * logs - combine(coarse, coefficients, sample.n).T @ helmert(n_arms))
+    steps = centred(-undone * logs - combine(coarse, coefficients, sample.n).T @ contrasts)
     shares = shares * np.exp(np.clip(steps, -_LONGEST_STEP, _LONGEST_STEP))
     shares /= shares.sum(axis=1, keepdims=True)
     odds = arms.variances_or_ones / _restored(sample, shares, left.leverage, weights)
@@ -111,7 +119,7 @@ def _projected_means(
     sample, own = stage.sample, stage.sample.arm_codes
     levels, common = _levels_and_common_part(sample, arms)
     varying = arms.means - levels - common[:, None]
-    contrasts, balancing = _contrasts(sample), scores.balancing_weights(sample, arms)
+    contrasts, balancing = _contrasts(sample)[:, own], scores.balancing_weights(sample, arms)
     alpha = sample.row_weights * balancing * contrasts
     fits = [sample.outcome - own_arm(arms.means, own), fitted, own_arm(varying, own)]
     left = stage.project(basis, np.vstack([*fits, contrasts, alpha / weights]), weights)
@@ -136,7 +144,7 @@ def _projected_means(
         / np.trace(jacobian)
         * hidden ** (2 if sample.clusters else 1)
     )
-    means = levels + change @ helmert(len(levels)) + (1 - flattened) * varying
+    means = levels + change @ _contrasts(sample) + (1 - flattened) * varying
     return means + (sample.outcome - own_arm(means, own) - stretch * r)[:, None]
 
 
@@ -148,5 +156,9 @@ def _levels_and_common_part(sample: Sample, arms: Arms) -> tuple[Floats, Floats]
 
 
 def _contrasts(sample: Sample) -> Floats:
-    """Return J − 1 orthonormal contrasts of the arms, at each row's own arm."""
-    return helmert(len(sample.arms))[:, sample.arm_codes]
+    """Return J − 1 orthonormal contrasts of the arms, as (J − 1, J).
+
+    They take the arms in the order of their first rows, so that no sketch depends on the labels.
+    """
+    first_rows = np.unique(sample.arm_codes, return_index=True)[1]
+    return helmert(len(sample.arms))[:, first_rows.argsort().argsort()]

@@ -8,20 +8,17 @@ import numpy as np
 
 from contbal._typing import Floats
 from contbal.formula.sample import Sample
-from contbal.learners.basis import Basis, Terms
+from contbal.learners.basis import Basis
 from contbal.learners.selection import Residuals
 from contbal.learners.surfaces import Axis
 from contbal.nuisance.values import Nuisance
 from contbal.second_stage.lines import search_past_lines, with_lines
+from contbal.second_stage.own_terms import effects_past, with_own_terms
 from contbal.second_stage.projector import Projector, Refined, gain_of, undone_share
-from contbal.weighted import coefficient_of, effective_size
+from contbal.weighted import coefficient_of
 
 # A correction to a dose's mean is damped where its variance exceeds this share of the dose's.
 _MOST_UNCERTAINTY = 1.0
-# More effective clusters need no refit. Fewer to each control that is constant in them allow none.
-_FEW_CLUSTERS, _CLUSTERS_PER_CONTROL = 200, 5
-# Nor does a panel with more rows need one.
-_SMALL_PANEL = 10_000
 
 
 def refine_dose(
@@ -43,9 +40,10 @@ def refine_dose(
         # Under fixed effects e holds a row's own dose, so it is no function of the controls.
         by_mean = [] if sample.effects else [replace(Axis.of_values(index), pairs=False)]
         basis = search_past_lines(stage, lines, residuals, weights, seed, by_mean)
-        if _has_few_units(sample, v, weights) or _curves_exceed_noise(sample, residuals):
-            basis = _own_terms(stage, effect, weights, seed) | basis
-    if not (basis := with_lines(basis | stage.finer, lines)):
+        effect += effects_past(stage, basis, v[None], residuals.second, weights, seed)[0]
+        targets = sample.treatment, sample.outcome - effect * sample.treatment
+        basis = with_own_terms(stage, basis, targets, v[None], weights, seed)
+    if not (basis := basis | with_lines(stage.finer, lines)):
         return Refined(nuisance, basis)
     v, change, r, noise = _projected(stage, nuisance, basis, residuals, weights, base)
     new: dict[str, Any] = {
@@ -122,48 +120,3 @@ def _projected(
         gap = r - (left.rescaled[-1] - coefficient(left.rescaled[-1], new_v) * new_v)
         explained = np.clip(coefficient(r, gap), 0, 1) * gap
     return new_v, change, stretch * r, stretch * (r - explained)
-
-
-def _own_terms(stage: Projector, effect: Floats | float, weights: Floats, seed: int) -> Basis:
-    """Return both means' own terms. Least squares on them replaces the folds' unknown errors."""
-    if stage.plan is None:
-        return {}
-    sample, rows = stage.sample, stage.rows(seed)
-    absorb = sample.effects.among(rows).absorber(weights[rows]) if sample.effects else None
-    of_dose, of_outcome = (
-        Terms.chosen_for(stage.plan.controls, of, weights, sample.clusters, rows, absorb=absorb)
-        for of in (sample.treatment, sample.outcome - effect * sample.treatment)
-    )
-    terms = replace(of_dose, terms=list(dict.fromkeys([*of_dose.terms, *of_outcome.terms])))
-    return {terms: terms.size} if terms.size else {}
-
-
-def _curves_exceed_noise(sample: Sample, residuals: Residuals) -> bool:
-    """Tell whether the two fits' nonlinear parts are larger than the residuals, in their product.
-
-    The first stage shrinks both alike, and a little of so much is a bias that no search can see.
-    """
-    # Under fixed effects, the fits still hold their linear parts.
-    if sample.effects or residuals.fitted is None:
-        return False
-    curves, noise = (
-        np.sqrt(of**2 @ sample.row_weights).prod()
-        for of in (residuals.fitted, np.vstack(residuals[:2]))
-    )
-    return bool(curves > noise)
-
-
-def _has_few_units(sample: Sample, v: Floats, weights: Floats) -> bool:
-    """Tell whether this is a small panel, or the dose varies mostly between a few clusters.
-
-    Each fold then learns the others' shocks, an error that no standard error sees.
-    """
-    clusters = sample.clusters
-    if sample.effects or not clusters:
-        return bool(sample.effects) and sample.n <= _SMALL_PANEL
-    return bool(
-        np.sum(clusters.sums(weights * v) ** 2) > 2 * np.sum((weights * v) ** 2)
-        and effective_size(clusters.sums(weights)) <= _FEW_CLUSTERS
-        and sum(map(clusters.lie_within, sample.controls.T)) * _CLUSTERS_PER_CONTROL
-        <= clusters.count
-    )

@@ -28,11 +28,11 @@ def search_past_lines(
     seed: int,
     further: list[Axis],
 ) -> Basis:
-    """Return the shapes that a search finds. Without any, many `lines` may be needed alone."""
+    """Return the shapes that a search finds, with the `lines`. Many lines may be needed alone."""
     if lines is None or not lines.are_many:
-        return stage.select(residuals, weights, seed, further)
+        return with_lines(stage.select(residuals, weights, seed, further), lines)
     if shapes := stage.select(residuals, weights, seed, further, lines=lines):
-        return shapes
+        return with_lines(shapes, lines)
     z = shared_trends(stage, lines, residuals, weights, seed)
     return {lines: lines.size} if z > 1 + _PRICE_OF_ROWS * lines.size / stage.sample.n else {}
 

@@ -93,11 +93,15 @@ PARTS = {
         "learners.selection._Fit._shift", lambda *_: 0.0, "many_curves"
     ),
     "undoing the first stage": Removal("second_stage.dose.undone_share", lambda *_: 0.0, "cells"),
-    "own terms for large curves": Removal(
-        "second_stage.dose._curves_exceed_noise", nothing, "many_curves", setting="a quiet dose"
+    "own terms": Removal(
+        "second_stage.dose.with_own_terms",
+        lambda _, basis, *__: basis,
+        "many_curves",
+        setting="a quiet dose",
     ),
+    "effect past the basis": Removal("second_stage.dose.effects_past", lambda *_: [0], "wide_wave"),
     "controls beside a shape": Removal(
-        "second_stage.dose.with_lines", lambda basis, _: basis, "growth", setting="a category"
+        "second_stage.lines.with_lines", lambda basis, _: basis, "growth", setting="a category"
     ),
     "finer basis after a full search": Removal(
         "refining.fills_room", nothing, "growth", setting="four times as strong"

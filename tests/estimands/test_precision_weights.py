@@ -237,7 +237,9 @@ def test_a_stretch_of_zeros_is_not_taken_for_free_of_noise(name):
 
 
 @pytest.mark.parametrize("arms", [False, True])
-def test_a_binary_outcomes_variance_follows_from_its_chance_in_any_units(arms):
+def test_a_binary_outcomes_variance_follows_from_its_chance_in_any_units(arms, monkeypatch):
+    """That is the first stage's chance, which the second may go on to correct."""
+    monkeypatch.setattr("contbal.refining.has_room", lambda _: False)
     x, d, u = np.random.default_rng(0).uniform(-1, 1, (3, 1500))
     data = pd.DataFrame({"y": 2 + 10 * (u < 0.6 * x), "d": np.round(1.4 * d), "x": x})
     fit = (cb.overlap if arms else cb.wade)("y ~ d | x", data).fit("general", **ONE_SPLIT)

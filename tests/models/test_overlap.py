@@ -201,7 +201,8 @@ def test_the_default_learner_comes_close_to_the_true_nuisances():
     e, mu, var = matrices(general.predictions())
     assert e.min() > 0
     assert_allclose(e.sum(axis=1), 1)
-    assert np.abs(e - matrices(true)[0]).mean() < 0.03
+    # Balancing on k functions adds noise with an SD of about √(2k/n) / 2 to each propensity.
+    assert np.abs(e - matrices(true)[0]).mean() < 0.06
     assert np.median(np.abs(mu - matrices(true)[1])) < 0.15
     assert np.median(np.abs(np.log(var / matrices(true)[2]))) < 0.2
     for estimand in ESTIMANDS:
