@@ -49,6 +49,9 @@ def set_aside(n, count, rng):
     return np.vstack([x, dummies]), terms, [dummies[j] * standard(terms[j]) for j in (0, 1)]
 
 
+FAMILIES = {"development": development, "set_aside": set_aside}
+
+
 def means(family, n, count, rng):
     """Return the controls and both means, in which each curve has the same sign."""
     x, terms, products = family(n, count, rng)
@@ -60,7 +63,7 @@ def means(family, n, count, rng):
 
 def sums_draw(family, n, count, number):
     rng = studies.generator(family, n, 100 * number + count)
-    x, e, g = means(globals()[family], n, count, rng)
+    x, e, g = means(FAMILIES[family], n, count, rng)
     v, noise = rng.normal(size=(2, n))
     model = cb.WADE(0.5 * (e + v) + g + noise, e + v, x.T)
     fit = studies.with_warnings(model.fit, rng=number, **studies.ONE_SPLIT)[0]
