@@ -89,6 +89,8 @@ class Terms:
         rows: Ints,
         dose_residual: Floats | None = None,
         absorb: Absorber | None = None,
+        *,
+        boxes: bool = True,
     ) -> "Terms":
         """Search some `rows`, from which `absorb` removes any fixed effects."""
         weights = weights[rows] / weights[rows].mean()
@@ -102,6 +104,7 @@ class Terms:
             kind="mean",
             seed=0,
             undersmooth=True,
+            boxes=boxes,
             dose_residual=None if dose_residual is None else dose_residual[rows],
             absorb=absorb,
         )

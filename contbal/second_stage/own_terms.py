@@ -5,16 +5,16 @@ shared error from any search. Least squares on the same kind of terms has none.
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
 from contbal._parallel import run_here
 from contbal._typing import Floats
 from contbal.formula.sample import Sample
-from contbal.learners.basis import Basis, Lines, Terms
+from contbal.learners.basis import Basis, Terms
 from contbal.learners.selection import held_in_memory
-from contbal.learners.terms import Linear
+from contbal.learners.terms import Linear, Term
+from contbal.second_stage.lines import with_lines
 from contbal.second_stage.pairs import residual_maker
 from contbal.second_stage.projector import Projector
 from contbal.weighted import effective_size
@@ -35,7 +35,7 @@ def with_own_terms(
     weights: Floats,
     seed: int,
 ) -> Basis:
-    """Add the terms that the smooth learner chooses for the `targets`, unless all are straight.
+    """Add the terms that the smooth learner chooses for the `targets`, if each of those curves.
 
     Uneven weights, or (m, n) residual `doses` that clusters share, leave room for fewer.
     """
@@ -43,22 +43,29 @@ def with_own_terms(
     if (plan := stage.plan) is None:
         return basis
     absorb = sample.effects.among(rows).absorber(weights[rows]) if sample.effects else None
+    lines, few_units = stage.lines(doses, weights, seed), _has_few_units(sample, doses, weights)
 
-    def choose(_: None, target: Floats) -> Terms:
+    def choose(_: None, target: Floats) -> Sequence[Term]:
+        # A box's borders follow the noise. Where it has the units, the search places jumps better.
         return Terms.chosen_for(
-            plan.controls, target, weights, sample.clusters, rows, absorb=absorb
-        )
+            plan.controls, target, weights, sample.clusters, rows, absorb=absorb, boxes=few_units
+        ).terms
 
-    chosen = list(run_here(choose, None, targets, n_jobs=stage.n_jobs))
-    terms = list(dict.fromkeys(term for of in chosen for term in of.terms))
-    curved = [term for term in terms if not isinstance(term, Linear)]
-    has_lines = any(isinstance(family, Lines) for family in basis)
-    own = replace(chosen[0], terms=curved if has_lines else terms)
-    count = own.size
-    if not _has_few_units(sample, doses, weights):
-        room = int(_MOST_SHARE * stage.independent_rows(doses, weights)) - sum(basis.values())
-        count = min(count, room, held_in_memory(sample.effects)) if curved else 0
-    return {own: count} | basis if count > 0 else basis
+    chosen, room = list(run_here(choose, None, targets, n_jobs=stage.n_jobs)), sample.n
+    if not few_units:
+        # Lines that were picked for their size would add noise that no standard error sees.
+        chosen = [[term for term in of if not isinstance(term, Linear)] for of in chosen]
+        if not all(chosen):
+            return basis
+        if not lines:
+            bent = sorted({j for of in chosen for term in of for j in term.columns})
+            are_few = stage.dictionary.lines is None
+            chosen.append([*map(Linear, range(plan.controls.p) if are_few else bent)])
+        held = sum(basis.values()) + (lines.size if lines and lines not in basis else 0)
+        room = int(_MOST_SHARE * stage.independent_rows(doses, weights)) - held
+    own = Terms(plan.controls, list(dict.fromkeys(term for of in chosen for term in of)))
+    count = min(own.size, room, held_in_memory(sample.effects))
+    return with_lines({own: count} | basis, lines) if count > 0 else basis
 
 
 def effects_past(
