@@ -16,8 +16,8 @@ from contbal.formula.sample import Sample
 from contbal.learners.basis import Basis, Constant, Sloped, combine
 from contbal.learners.selection import Residuals, most_functions
 from contbal.nuisance.values import Arms, Nuisance, arm_column, own_arm
-from contbal.second_stage.lines import search_past_lines, with_lines
-from contbal.second_stage.own_terms import effects_past, with_own_terms
+from contbal.second_stage.choosing import chosen_basis
+from contbal.second_stage.own_terms import LinearModel
 from contbal.second_stage.projector import Projector, Refined, gain_of, undone_share
 
 # A step in a share's logarithm rests on a linear approximation, so it must not be long.
@@ -34,19 +34,14 @@ def refine_arms(stage: Projector, nuisance: Nuisance, seed: int) -> Refined:
     residuals, weights = arm_residuals(sample, first)
     levels, common = _levels_and_common_part(sample, first)
     (fitted,) = stage.nonlinear_part(common[None], seed)
-    lines = stage.lines(residuals.second, weights, seed)
-    if (found := stage.found) is None:
-        residuals = residuals._replace(fitted=np.vstack([fitted, 0 * residuals.second]))
-        found = search_past_lines(stage, lines, residuals, weights, seed, [])
-        contrasts = _contrasts(sample)
-        doses = contrasts[:, sample.arm_codes] - contrasts @ first.propensities.T
-        levels += effects_past(stage, found, doses, residuals.first, weights, seed) @ contrasts
-        # Each arm's own terms as well would cost more precision, and remove no more bias.
-        net = sample.outcome - levels[sample.arm_codes]
-        found = with_own_terms(stage, found, [net], doses, weights, seed)
-    if not (basis := found | with_lines(stage.finer, lines)):
+    residuals = residuals._replace(fitted=np.vstack([fitted, 0 * residuals.second]))
+    doses = (contrasts := _contrasts(sample))[:, sample.arm_codes]
+    net = sample.outcome - levels[sample.arm_codes]
+    model = LinearModel(doses, doses - contrasts @ first.propensities.T, net, residuals.first)
+    lines = stage.lines(model.dose_residuals, weights, seed)
+    if not (basis := chosen_basis(stage, residuals, model, lines, weights, seed, [])):
         return Refined(nuisance, basis)
-    balanced = replace(first, propensities=_balanced(stage, found or basis, first, weights))
+    balanced = replace(first, propensities=_balanced(stage, stage.found or basis, first, weights))
     means = _projected_means(stage, basis, balanced, fitted, weights)
     new = {
         arm_column(name, arm): of
@@ -160,5 +155,5 @@ def _contrasts(sample: Sample) -> Floats:
 
     They take the arms in the order of their first rows, so that no sketch depends on the labels.
     """
-    first_rows = np.unique(sample.arm_codes, return_index=True)[1]
-    return helmert(len(sample.arms))[:, first_rows.argsort().argsort()]
+    first_rows = [np.argmax(sample.arm_codes == arm) for arm in range(len(sample.arms))]
+    return helmert(len(sample.arms))[:, np.argsort(first_rows).argsort()]

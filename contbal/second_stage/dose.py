@@ -12,8 +12,8 @@ from contbal.learners.basis import Basis
 from contbal.learners.selection import Residuals
 from contbal.learners.surfaces import Axis
 from contbal.nuisance.values import Nuisance
-from contbal.second_stage.lines import search_past_lines, with_lines
-from contbal.second_stage.own_terms import effects_past, with_own_terms
+from contbal.second_stage.choosing import chosen_basis
+from contbal.second_stage.own_terms import LinearModel
 from contbal.second_stage.projector import Projector, Refined, gain_of, undone_share
 from contbal.weighted import coefficient_of
 
@@ -34,16 +34,13 @@ def refine_dose(
     curves = stage.nonlinear_part(np.array([e, nuisance["outcome_mean"] - effect * e]), seed)
     residuals = residuals._replace(fitted=sample.within(curves, precision))
     lines = stage.lines(v[None], weights, seed)
-    if (basis := stage.found) is None:
-        # Beside many lines, e would single out how its folds differ, and give away each row's dose.
-        index = e - curves[0] if lines and lines.are_many else e
-        # Under fixed effects e holds a row's own dose, so it is no function of the controls.
-        by_mean = [] if sample.effects else [replace(Axis.of_values(index), pairs=False)]
-        basis = search_past_lines(stage, lines, residuals, weights, seed, by_mean)
-        effect += effects_past(stage, basis, v[None], residuals.second, weights, seed)[0]
-        targets = sample.treatment, sample.outcome - effect * sample.treatment
-        basis = with_own_terms(stage, basis, targets, v[None], weights, seed)
-    if not (basis := basis | with_lines(stage.finer, lines)):
+    # Beside many lines, e would single out how its folds differ, and give away each row's dose.
+    index = e - curves[0] if lines and lines.are_many else e
+    # Under fixed effects e holds a row's own dose, so it is no function of the controls.
+    by_mean = [] if sample.effects else [replace(Axis.of_values(index), pairs=False)]
+    net = sample.outcome - effect * sample.treatment
+    model = LinearModel(sample.treatment[None], v[None], net, residuals.second[0])
+    if not (basis := chosen_basis(stage, residuals, model, lines, weights, seed, by_mean)):
         return Refined(nuisance, basis)
     v, change, r, noise = _projected(stage, nuisance, basis, residuals, weights, base)
     new: dict[str, Any] = {

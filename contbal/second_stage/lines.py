@@ -28,22 +28,13 @@ def search_past_lines(
     seed: int,
     further: list[Axis],
 ) -> Basis:
-    """Return the shapes that a search finds, with the `lines`. Many lines may be needed alone."""
+    """Return the shapes that a search finds, or else many `lines` if they confound alone."""
     if lines is None or not lines.are_many:
-        return with_lines(stage.select(residuals, weights, seed, further), lines)
+        return stage.select(residuals, weights, seed, further)
     if shapes := stage.select(residuals, weights, seed, further, lines=lines):
-        return with_lines(shapes, lines)
+        return shapes
     z = shared_trends(stage, lines, residuals, weights, seed)
     return {lines: lines.size} if z > 1 + _PRICE_OF_ROWS * lines.size / stage.sample.n else {}
-
-
-def with_lines(basis: Basis, lines: Lines | None) -> Basis:
-    """Add the `lines` to a basis, unless it is empty.
-
-    The first stage took the basis's shapes for noise that both means share, so the errors of its
-    slopes are alike. They become a bias once the shapes are gone, and no test sees that beforehand.
-    """
-    return {lines: lines.size} | basis if basis and lines else basis
 
 
 def shared_trends(

@@ -4,7 +4,7 @@ Rows that are alike have alike errors, and independent noise. So an error that b
 shows in such pairs of rows, however many functions it would take to fit it.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 from scipy.linalg import cho_solve
@@ -22,6 +22,39 @@ from contbal.second_stage.projector import Projector
 
 # So many random vectors find what a row adds to its own smoothed residual.
 _PROBES = 16
+
+
+class ResidualMaker:
+    """Takes any effects, a basis and the leading controls out of values on some rows.
+
+    Attributes
+    ----------
+    root : ndarray of shape (rows,)
+        The roots of the rows' weights, which the residuals carry as a factor.
+    """
+
+    def __init__(self, stage: Projector, basis: Basis, weights: Floats, rows: Ints) -> None:
+        self._rows, self.root = rows, np.sqrt(weights[rows] / weights[rows].mean())
+        leading, effects = stage.dictionary.leading, stage.sample.effects
+        linear = Polynomial.in_inputs(leading, np.eye(len(leading), dtype=np.intp))
+        self._absorb = effects.among(rows).absorber(self.root**2) if effects else None
+        basis = {Constant(): 1, linear: linear.size, **basis}
+        self._x = self._within(evaluate(basis, rows, self.root))
+        halves = np.array_split(self._x, 2, axis=1)
+        gram = np.add(*run_here(lambda _, half: half @ half.T, None, halves, n_jobs=stage.n_jobs))
+        self._factor = cholesky(gram, gram.diagonal() + 1)
+
+    def of(self, values: Floats) -> Floats:
+        """Return the residuals of (k, n) values, which are given for the whole sample."""
+        return self.leave(values[:, self._rows] * self.root)
+
+    def leave(self, weighted: Floats) -> Floats:
+        """Return the residuals of (k, rows) values that carry their weights already."""
+        coefficients = cho_solve((self._factor, True), self._x @ weighted.T, check_finite=False)
+        return self._within(weighted) - coefficients.T @ self._x
+
+    def _within(self, values: Floats) -> Floats:
+        return values if self._absorb is None else self._absorb(values / self.root) * self.root
 
 
 class PairTest:
@@ -43,13 +76,13 @@ class PairTest:
         rng: np.random.Generator,
     ) -> None:
         self.clusters = stage.sample.clusters.among(rows)
-        self._root = root = np.sqrt(weights[rows] / weights[rows].mean())
-        self._leave = residual_maker(stage, basis, rows, root)
-        paired, m = np.vstack(residuals[:2])[:, rows] * root, 1 + len(residuals.second)
+        maker = ResidualMaker(stage, basis, weights, rows)
+        self._root, self._leave = maker.root, maker.leave
+        paired, m = np.vstack(residuals[:2])[:, rows] * self._root, 1 + len(residuals.second)
         left = self._leave(np.vstack([paired, rng.choice([-1.0, 1.0], (_PROBES, len(rows)))]))
         left[:m] = standardized(left[:m])
         left[1:m] -= np.outer(left[1:m] @ left[0] / len(rows), left[0])
-        self._left, self.values = left, left * root
+        self._left, self.values = left, left * self._root
 
     def fit(self, values: Floats) -> Floats:
         """Return the basis's fit to other (k, rows) values."""
@@ -78,26 +111,3 @@ def beyond_chance(z: Floats, n: int) -> float:
     A small sample hides more, so it may raise more false alarms: one in √n.
     """
     return float(z.max()) if z.max() > -ndtri(0.5 / np.sqrt(n) / z.size) else 0.0
-
-
-def residual_maker(
-    stage: Projector, basis: Basis, rows: Ints, root: Floats
-) -> Callable[[Floats], Floats]:
-    """Return what takes any effects, the basis and the leading controls out of weighted values."""
-    leading = stage.dictionary.leading
-    linear = Polynomial.in_inputs(leading, np.eye(len(leading), dtype=np.intp))
-    effects = stage.sample.effects
-    absorb = effects.among(rows).absorber(root**2) if effects else None
-
-    def within(values: Floats) -> Floats:
-        return values if absorb is None else absorb(values / root) * root
-
-    x = within(evaluate({Constant(): 1, linear: linear.size, **basis}, rows, root))
-    halves = np.array_split(x, 2, axis=1)
-    gram = np.add(*run_here(lambda _, half: half @ half.T, None, halves, n_jobs=stage.n_jobs))
-    factor = cholesky(gram, gram.diagonal() + 1)
-
-    def leave(values: Floats) -> Floats:
-        return within(values) - cho_solve((factor, True), x @ values.T, check_finite=False).T @ x
-
-    return leave

@@ -14,7 +14,7 @@ from contbal.learners.metric import distances
 from contbal.learners.selection import Residuals, most_functions
 from contbal.learners.switching import Switching
 from contbal.second_stage.finer import unlearned_metric
-from contbal.second_stage.pairs import PairTest, beyond_chance, residual_maker
+from contbal.second_stage.pairs import PairTest, ResidualMaker, beyond_chance
 from contbal.second_stage.projector import Projector
 
 # Likeness fades by the factor e over this times n^(−¼), in a metric with a total variance of one.
@@ -88,9 +88,8 @@ def switching_move(
     worth = stage.independent_rows(residuals.first[None], weights) / sample.n
     leading, targets = stage.dictionary.leading, cast(Targets, stage.dictionary.targets)
     switching = Switching.fitted_to(leading, targets, worth, rng, rough=True)
-    root = np.sqrt(weights[rows] / weights[rows].mean())
     before, after = (
-        residual_maker(stage, of, rows, root)(np.vstack(residuals[:2])[:, rows] * root)
+        ResidualMaker(stage, of, weights, rows).of(np.vstack(residuals[:2]))
         for of in (basis, basis | {switching: switching.size})
     )
     slopes = before[1:] @ before[0] / (before[0] @ before[0] or 1.0)

@@ -94,14 +94,13 @@ PARTS = {
     ),
     "undoing the first stage": Removal("second_stage.dose.undone_share", lambda *_: 0.0, "cells"),
     "own terms": Removal(
-        "second_stage.dose.with_own_terms",
-        lambda _, basis, *__: basis,
-        "many_curves",
-        setting="a quiet dose",
+        "second_stage.choosing.own_terms", lambda *_: {}, "many_curves", setting="a quiet dose"
     ),
-    "effect past the basis": Removal("second_stage.dose.effects_past", lambda *_: [0], "wide_wave"),
+    "effect past the basis": Removal(
+        "second_stage.own_terms.effects_past", lambda *_: [0], "wide_wave"
+    ),
     "controls beside a shape": Removal(
-        "second_stage.lines.with_lines", lambda basis, _: basis, "growth", setting="a category"
+        "second_stage.choosing.with_lines", lambda basis, _: basis, "growth", setting="a category"
     ),
     "finer basis after a full search": Removal(
         "refining.fills_room", nothing, "growth", setting="four times as strong"

@@ -58,10 +58,8 @@ def test_slopes_that_were_fitted_beside_a_shape_leave_no_bias(monkeypatch):
         rows = [many_controls.beside_draw("unrelated", "growth", 1000, 100, i) for i in range(3)]
         return np.mean([row["bias"] for (row,) in rows])
 
-    # The means' own terms would bring the controls with them.
-    monkeypatch.setattr("contbal.second_stage.dose.with_own_terms", lambda _, basis, *__: basis)
     assert abs(left := bias()) < 0.4
-    monkeypatch.setattr("contbal.second_stage.lines.with_lines", lambda basis, lines: basis)
+    monkeypatch.setattr("contbal.second_stage.choosing.with_lines", lambda basis, lines: basis)
     assert bias() > left + 0.3
 
 
