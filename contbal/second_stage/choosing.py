@@ -20,8 +20,8 @@ def chosen_basis(
 ) -> Basis:
     """Return the functions to project out. A second pass adds finer ones to those of the first."""
     if (found := stage.found) is None:
-        found = search_past_lines(stage, lines, residuals, weights, seed, further)
-        found = own_terms(stage, found, model, lines, weights, seed) | found
+        shapes = search_past_lines(stage, lines, residuals, weights, seed, further)
+        found = own_terms(stage, with_lines(shapes, lines), model, lines, weights, seed) | shapes
     return with_lines(found | stage.finer, lines)
 
 

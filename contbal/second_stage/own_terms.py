@@ -46,13 +46,13 @@ class LinearModel(NamedTuple):
 
 def own_terms(
     stage: Projector,
-    shapes: Basis,
+    found: Basis,
     model: LinearModel,
     lines: Lines | None,
     weights: Floats,
     seed: int,
 ) -> Basis:
-    """Return the terms that the smooth learner chooses for the means, to go beside the `shapes`."""
+    """Return the terms that the smooth learner chooses for the means, beside those `found`."""
     if (plan := stage.plan) is None:
         return {}
     sample, rows = stage.sample, stage.rows(seed)
@@ -65,13 +65,13 @@ def own_terms(
             plan.controls, target, weights, sample.clusters, rows, absorb=absorb, boxes=few_units
         ).terms
 
-    net = model.net - effects_past(stage, shapes, model, weights, seed) @ model.doses
+    net = model.net - effects_past(stage, found, model, weights, seed) @ model.doses
     # Each arm's own terms would cost more precision, and remove no more bias.
     targets = [*model.doses, net] if len(model.doses) == 1 else [net]
     chosen, room = list(run_here(choose, None, targets, n_jobs=stage.n_jobs)), sample.n
     if not few_units:
         chosen = _curved(chosen, stage, lines)
-        held = sum((shapes | ({lines: lines.size} if lines else {})).values())
+        held = sum((found | ({lines: lines.size} if lines else {})).values())
         room = int(_MOST_SHARE * stage.independent_rows(model.dose_residuals, weights)) - held
     own = Terms(plan.controls, list(dict.fromkeys(term for of in chosen for term in of)))
     count = min(own.size, room, held_in_memory(sample.effects))
