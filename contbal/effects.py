@@ -18,6 +18,8 @@ _ABSORBED = 1e-7
 # A score test takes demeaning to leave at least this share of a variance, lest it divide by zero.
 LEAST_SHARE_KEPT = 0.02
 _CELLS_AT_ONCE = 2_000_000
+# Transposing more at once is several times slower.
+_CELLS_IN_CACHE = 100_000
 # A subsample takes this many rows of a unit together, so that they still vary within it.
 _ROWS_TOGETHER = 10
 
@@ -61,10 +63,16 @@ class Effects:
         if not self:
             return np.sort(rng.choice(rows, count, replace=False))
         rows, codes = rng.permutation(rows), self.codes[self.sizes.argmax()]
-        rows = rows[np.argsort(codes[rows], kind="stable")]
-        rank = np.arange(len(rows)) - np.searchsorted(codes[rows], codes[rows])
+        rows = rows[_stable_order(codes[rows])]
+        sizes = np.bincount(codes[rows])
+        rank = np.arange(len(rows)) - np.repeat(np.cumsum(sizes) - sizes, sizes)
         run = np.cumsum(rank % _ROWS_TOGETHER == 0) - 1
-        return np.sort(rows[np.argsort(rng.permutation(run[-1] + 1)[run], kind="stable")[:count]])
+        return np.sort(rows[_stable_order(rng.permutation(run[-1] + 1)[run])[:count]])
+
+
+def _stable_order(codes: Ints) -> Ints:
+    """Return a stable argsort. A plain sort of distinct keys takes a fraction of its time."""
+    return np.sort(codes.astype(np.int64) * len(codes) + np.arange(len(codes))) % len(codes)
 
 
 def varies_within(codes: Ints, values: Floats | Ints) -> Bools:
@@ -114,13 +122,22 @@ class Absorber:
         dummies = _dummies(places.reshape(len(rows), -1), len(levels))
         return levels, dummies.T @ np.multiply(values.T, self._weights[rows, None], order="C")
 
-    def coefficients(self, sums: Floats) -> Floats:
-        """Return each level's effect on each variable, from their `sums` over all the rows."""
-        return self._solve(sums, np.zeros(sums.shape[1]))
+    def into_coefficients(self, sums: Floats) -> Floats:
+        """Overwrite variables' `sums` over all the rows with each level's effect on them.
 
-    def fitted(self, coefficients: Floats, rows: Ints) -> Floats:
-        """Return some rows' effects as (m, rows), given the `coefficients` of all the sums."""
-        return (_dummies(self._levels[rows], self.n_levels) @ coefficients).T
+        A large panel's sums fill much of the memory, so only a few columns are copied at once.
+        """
+        step = max(1, _CELLS_AT_ONCE // len(sums))
+        for part in np.split(sums, range(step, sums.shape[1], step), axis=1):
+            part[:] = self._solve(np.ascontiguousarray(part), np.zeros(part.shape[1]))
+        return sums
+
+    def subtract(self, coefficients: Floats, values: Floats, rows: Ints) -> None:
+        """Take the effects with these `coefficients` out of (m, rows) values, in place."""
+        step = max(1, _CELLS_IN_CACHE // len(values))
+        for start in range(0, len(rows), step):
+            levels = self._levels[rows[start : start + step]]
+            values[:, start : start + step] -= (_dummies(levels, self.n_levels) @ coefficients).T
 
     @property
     def freedom(self) -> Floats:

@@ -47,15 +47,20 @@ def test_a_solver_that_does_not_converge_says_so(monkeypatch):
         Effects(codes).absorber(weights)(values)
 
 
-def test_blocks_of_rows_give_the_same_as_the_whole():
+@pytest.mark.parametrize("cells", [50, 10_000])
+def test_blocks_of_rows_give_the_same_as_the_whole(monkeypatch, cells):
+    monkeypatch.setattr("contbal.effects._CELLS_AT_ONCE", cells)
+    monkeypatch.setattr("contbal.effects._CELLS_IN_CACHE", cells)
     codes, weights, values = drawn(1, [20, 5])
     absorb = Effects(codes).absorber(weights)
     totals, blocks = np.zeros((absorb.n_levels, 3)), np.array_split(np.arange(120), 4)
     for rows in blocks:
         levels, sums = absorb.sums(values[:, rows], rows)
         totals[levels] += sums
-    fitted = np.hstack([absorb.fitted(absorb.coefficients(totals), rows) for rows in blocks])
-    np.testing.assert_allclose(values - fitted, absorb(values), atol=1e-10)
+    coefficients, parts = absorb.into_coefficients(totals), [values[:, rows] for rows in blocks]
+    for rows, part in zip(blocks, parts, strict=True):
+        absorb.subtract(coefficients, part, rows)
+    np.testing.assert_allclose(np.hstack(parts), absorb(values), atol=1e-10)
 
 
 def test_a_subsample_keeps_a_units_rows_together():

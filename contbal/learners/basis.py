@@ -150,13 +150,13 @@ Functions = Family | Switching | Terms | Field | Constant | Sloped
 Basis = dict[Functions, int]
 
 
-def evaluate(basis: Basis, rows: Ints, root_weights: Floats) -> Floats:
-    """Return the basis on some rows, times the roots of their weights."""
+def evaluate(basis: Basis, rows: Ints) -> Floats:
+    """Return the basis on some rows, as (functions, rows)."""
     matrix, start = np.empty((sum(basis.values()), len(rows))), 0
     for family, count in basis.items():
         matrix[start : start + count] = family.values(count, rows)
         start += count
-    return weighted(matrix, root_weights)
+    return matrix
 
 
 def weighted(values: Floats, root_weights: Floats) -> Floats:
@@ -174,7 +174,7 @@ def penalties(basis: Basis) -> Floats:
 
 def combine(basis: Basis, coefficients: Floats, n: int) -> Floats:
     """Return (m, k) combinations of the basis's functions on every row, as (m, n)."""
-    return np.hstack([coefficients @ evaluate(basis, of, np.ones(len(of))) for of in blocks_of(n)])
+    return np.hstack([coefficients @ evaluate(basis, of) for of in blocks_of(n)])
 
 
 def blocks_of(n: int) -> list[Ints]:

@@ -11,7 +11,14 @@ from contbal._parallel import run_here
 from contbal._typing import Floats, Ints
 from contbal.clusters import Clusters
 from contbal.effects import Absorber
-from contbal.learners.basis import FEWEST_TO_SHARE, ROWS_AT_ONCE, Basis, evaluate, penalties
+from contbal.learners.basis import (
+    FEWEST_TO_SHARE,
+    ROWS_AT_ONCE,
+    Basis,
+    evaluate,
+    penalties,
+    weighted,
+)
 
 # A function counts as new if the others leave more than about this share of its square.
 _JITTER = 1e-10
@@ -66,10 +73,10 @@ class _Problem:
 
     def block(self, rows: Ints) -> tuple[Floats, Floats]:
         root = self.root_weights[rows]
-        x = evaluate(self.basis, rows, root)
+        x = evaluate(self.basis, rows)
         if self.absorb is not None and self.effects is not None:
-            x -= self.absorb.fitted(self.effects, rows) * root
-        return x, self.targets[:, rows] * root
+            self.absorb.subtract(self.effects, x, rows)
+        return weighted(x, root), self.targets[:, rows] * root
 
 
 def project(
@@ -91,8 +98,7 @@ def project(
         totals = np.zeros((absorb.n_levels, sum(basis.values())))
         for levels, sums in run_here(_level_sums, (basis, absorb), blocks, n_jobs=n_jobs):
             totals[levels] += sums
-        problem = replace(problem, absorb=absorb, effects=absorb.coefficients(totals))
-        del totals
+        problem = replace(problem, absorb=absorb, effects=absorb.into_coefficients(totals))
     factor, coefficients = _solve(problem, blocks, n_jobs)
     exact = len(factor) <= _SKETCH or len(weights) < _ROWS_PER_FUNCTION_TO_SKETCH * len(factor)
     inverse = dtrtri(factor, lower=1)[0]
@@ -128,7 +134,7 @@ def _blocks(clusters: Clusters) -> list[Ints]:
 
 def _level_sums(shared: tuple[Basis, Absorber], rows: Ints) -> tuple[Ints, Floats]:
     basis, absorb = shared
-    return absorb.sums(evaluate(basis, rows, np.ones(len(rows))), rows)
+    return absorb.sums(evaluate(basis, rows), rows)
 
 
 def _solve(problem: _Problem, blocks: list[Ints], n_jobs: int | None) -> tuple[Floats, Floats]:

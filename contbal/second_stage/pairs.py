@@ -13,7 +13,7 @@ from scipy.special import ndtri
 from contbal._parallel import run_here
 from contbal._typing import Floats, Ints
 from contbal.clusters import Clusters
-from contbal.learners.basis import Basis, Constant, evaluate
+from contbal.learners.basis import Basis, Constant, evaluate, weighted
 from contbal.learners.inputs import standardized
 from contbal.learners.polynomials import Polynomial
 from contbal.learners.projection import cholesky
@@ -37,9 +37,9 @@ class ResidualMaker:
         self._rows, self.root = rows, np.sqrt(weights[rows] / weights[rows].mean())
         leading, effects = stage.dictionary.leading, stage.sample.effects
         linear = Polynomial.in_inputs(leading, np.eye(len(leading), dtype=np.intp))
-        self._absorb = effects.among(rows).absorber(self.root**2) if effects else None
+        self._within = effects.among(rows).absorber(self.root**2) if effects else np.asarray
         basis = {Constant(): 1, linear: linear.size, **basis}
-        self._x = self._within(evaluate(basis, rows, self.root))
+        self._x = weighted(self._within(evaluate(basis, rows)), self.root)
         halves = np.array_split(self._x, 2, axis=1)
         gram = np.add(*run_here(lambda _, half: half @ half.T, None, halves, n_jobs=stage.n_jobs))
         self._factor = cholesky(gram, gram.diagonal() + 1)
@@ -48,13 +48,10 @@ class ResidualMaker:
         """Return the residuals of (k, n) values, which are given for the whole sample."""
         return self.leave(values[:, self._rows] * self.root)
 
-    def leave(self, weighted: Floats) -> Floats:
+    def leave(self, values: Floats) -> Floats:
         """Return the residuals of (k, rows) values that carry their weights already."""
-        coefficients = cho_solve((self._factor, True), self._x @ weighted.T, check_finite=False)
-        return self._within(weighted) - coefficients.T @ self._x
-
-    def _within(self, values: Floats) -> Floats:
-        return values if self._absorb is None else self._absorb(values / self.root) * self.root
+        coefficients = cho_solve((self._factor, True), self._x @ values.T, check_finite=False)
+        return self._within(values / self.root) * self.root - coefficients.T @ self._x
 
 
 class PairTest:

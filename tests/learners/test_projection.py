@@ -22,7 +22,7 @@ def problem():
     rng = np.random.default_rng(0)
     a, b, target = rng.normal(size=(3, N))
     basis = {Constant(): 1, Surface((Axis.of_values(a), Axis.of_values(b))): 12}
-    return basis, evaluate(basis, np.arange(N), np.ones(N)).T, target, rng.uniform(0.5, 2, N)
+    return basis, evaluate(basis, np.arange(N)).T, target, rng.uniform(0.5, 2, N)
 
 
 def test_the_projection_is_weighted_least_squares_with_hc2_residuals(problem):
@@ -83,7 +83,7 @@ def test_a_large_sample_is_fitted_nearly_as_least_squares_does_even_in_a_rare_ce
     surface = Surface((Axis.of_values(a), Axis.of_values(b)))
     basis = {Constant(): 1, surface: 80, Surface((Axis.of_codes(rare),)): 4}
     y, w = 5 * np.sin(a) * np.tanh(b) + 20 * rare + noise, np.exp(a)
-    x = evaluate(basis, np.arange(n), np.sqrt(w)).T
+    x = (evaluate(basis, np.arange(n)) * np.sqrt(w)).T
     exact = y - x @ np.linalg.lstsq(x, np.sqrt(w) * y, rcond=None)[0] / np.sqrt(w)
     gap = project(basis, y[None], w, Clusters(n)).residuals[0] - exact
     assert 1e-6 < np.sum(w * gap**2) / np.mean(w * exact**2) < np.sqrt(n)
@@ -96,7 +96,7 @@ def test_rows_that_nearly_fit_themselves_get_their_true_leverage_in_a_large_samp
     rng, n = np.random.default_rng(seed), 12_000
     points, w = rng.standard_t(1.5, (3, n)).astype(np.float32) / 2, rng.lognormal(0, 2, n)
     basis = {Constant(): 1, Kernel.covering(points, 100, 0, rng): 100}
-    exact = np.sum(np.linalg.qr(evaluate(basis, np.arange(n), np.sqrt(w)).T)[0] ** 2, axis=1)
+    exact = np.sum(np.linalg.qr((evaluate(basis, np.arange(n)) * np.sqrt(w)).T)[0] ** 2, axis=1)
     leverage = project(basis, rng.normal(size=(1, n)), w, Clusters(n)).leverage
     assert exact.max() > 0.8
     assert leverage.max() <= 1

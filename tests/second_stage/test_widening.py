@@ -41,7 +41,7 @@ def test_the_widening_is_that_of_the_hat_matrix_and_the_scores_derivative(name):
         "response": 2 * w**2 * r * v * gap,
         "variance": -2 * (w - w**2 * r**2) * v * gap - w * v * r,
     }[name]
-    design = evaluate({Constant(): 1, **basis}, np.arange(n), np.ones(n))
+    design = evaluate({Constant(): 1, **basis}, np.arange(n))
     hat = design.T @ np.linalg.solve((design * w) @ design.T, design * w)
     pulls = gradient @ (hat - np.diag(hat.diagonal())) * noise
     bias = gradient * hat.diagonal() @ noise / 2
