@@ -17,7 +17,7 @@ from contbal.learners.surfaces import Additive, Surface
 from contbal.learners.switching import Switching
 from contbal.learners.task import Task
 from contbal.learners.terms import Term as SmoothTerm
-from contbal.learners.terms import width
+from contbal.learners.terms import fineness, width
 from contbal.learners.variables import Input, look_up
 
 # A basis is evaluated on so many rows at a time. With fewer, threads spend their time waiting.
@@ -118,7 +118,8 @@ class Terms:
     def values(self, count: int, rows: Ints) -> Floats:
         """Return the first `count` functions on some rows, as (count, rows)."""
         seen = FoldFeatures(self.features, Rows.all_of(rows, Clusters(self.features.n)))
-        return np.vstack([term.values(seen, slice(None)) for term in self.terms])[:count]
+        values = np.vstack([term.values(seen, slice(None)) for term in self.terms])
+        return values[np.argsort(np.hstack([*map(fineness, self.terms)]), kind="stable")[:count]]
 
 
 class Constant:

@@ -142,6 +142,8 @@ def select_basis(
         if len(wanted) == _MOST_FAMILIES or fit.size - first + count >= most:
             break
         fit.add(best if len(best.values) >= count else fit.trial(best.family, count), count)
+        if fit.is_spent:
+            break
         offers = [*passed]
     needed = int(_LEAST_MARGIN / margin * sum(wanted.values()))
     return shared_out(min(max(room, needed), most), wanted)
@@ -198,12 +200,19 @@ class _Fit:
         self._edges = np.append(np.unique(groups, return_index=True)[1], len(rows))
         self._blocks = [self.root_weights[None]]
         self._factor = np.sqrt([[float(len(rows))]])
+        # The rows that the functions take from each target, beyond one each, if clusters share it.
+        self._shared = np.zeros(len(targets))
         self._take_residuals(*(self._within(of) * self.root_weights for of in (targets, fitted)))
 
     @property
     def size(self) -> int:
         """How many functions the fit holds, besides the constant."""
         return len(self._factor) - 1
+
+    @property
+    def is_spent(self) -> bool:
+        """Whether the functions have begun to tell the clusters apart."""
+        return bool(self._shared.max() > len(self._rows) / _FEWEST_ROWS_PER_FUNCTION)
 
     def trial(self, family: Family, count: int) -> _Trial:
         """Evaluate a family's first functions."""
@@ -217,9 +226,7 @@ class _Fit:
         The first statistic sums products of distinct groups' scores, so its mean is zero under
         any heteroskedasticity or clustering.
         """
-        cross, factor = self._orthogonalized(trial)
-        scores = self._by_group(trial.values) - np.tensordot(cross, self._scores, axes=1)
-        scores = _solve(factor, scores.reshape(len(factor), -1)).reshape(scores.shape)
+        scores = self._scores_of(trial, *self._orthogonalized(trial))
         sizes = _sizes_tested(len(scores))
         tested = scores[:, :-1]
         m, g = tested.shape[1:]
@@ -229,8 +236,8 @@ class _Fit:
             products += part.T @ part
             variance[i] = 2 * (np.vdot(products, products) - np.sum(products.diagonal() ** 2))
         # The residuals are smaller than the noise, by the share of the rows that the basis took.
-        by_chance = np.cumsum(np.sum(tested**2, axis=(1, 2)))[sizes - 1]
-        by_chance /= 1 - self.size / len(self._rows)
+        kept = 1 - (self.size + self._shared) / len(self._rows)
+        by_chance = np.cumsum(np.sum(tested**2, axis=2) @ (1 / kept))[sizes - 1]
         excess = np.cumsum(np.sum(tested.sum(axis=2) ** 2, axis=1))[sizes - 1] - by_chance
         # The added variance allows for the skew of a sum of few squares. Clusters enlarge each.
         unit = np.maximum(by_chance / (m * sizes), 1) if self._clustered else 1.0
@@ -269,6 +276,9 @@ class _Fit:
         """Take in a family's first functions."""
         cross, factor = self._orthogonalized(trial)
         count = min(count, len(factor))
+        if self._clustered:
+            taken = np.sum(self._scores_of(trial, cross, factor)[:count, :-1] ** 2, axis=(0, 2))
+            self._shared += np.maximum(taken - count, 0)
         above = np.zeros((len(self._factor), count))
         self._factor = np.block([[self._factor, above], [cross[:count], factor[:count, :count]]])
         self._blocks.append(trial.values[:count])
@@ -284,6 +294,10 @@ class _Fit:
         cross = _solve(self._factor, np.vstack(trial.cross)).T
         factor = cholesky(trial.gram - cross @ cross.T, trial.gram.diagonal())
         return cross, factor
+
+    def _scores_of(self, trial: _Trial, cross: Floats, factor: Floats) -> Floats:
+        scores = self._by_group(trial.values) - np.tensordot(cross, self._scores, axes=1)
+        return _solve(factor, scores.reshape(len(factor), -1)).reshape(scores.shape)
 
     def _take_residuals(self, targets: Floats, fitted: Floats) -> None:
         """Keep what the basis leaves of the targets, lest what it explains pass for noise.

@@ -122,6 +122,14 @@ def width(term: Term) -> int:
     return inner.stop - inner.start if isinstance(inner, Curve) else 1
 
 
+def fineness(term: Term) -> Ints:
+    """Return how fine each of a term's columns is. A line is the coarsest."""
+    inner = unsloped(term)
+    if isinstance(inner, Curve):
+        return np.arange(inner.start, inner.stop) + 1
+    return np.array([0 if isinstance(inner, Linear) else 1])
+
+
 def slope_problem(residuals: Floats, v: Floats, weights: Floats) -> tuple[Floats, Floats]:
     """Return the target and weights that make Σw(r − λv)² a regression for λ."""
     squares = v**2 + (1e-4 * np.average(v**2, weights=weights) or 1.0)

@@ -7,6 +7,7 @@ from contbal.learners.surfaces import Axis
 from contbal.second_stage.lines import search_past_lines
 from contbal.second_stage.own_terms import LinearModel, own_terms
 from contbal.second_stage.projector import Projector
+from contbal.second_stage.sparing import sparing
 
 
 def chosen_basis(
@@ -22,7 +23,9 @@ def chosen_basis(
     if (found := stage.found) is None:
         shapes = search_past_lines(stage, lines, residuals, weights, seed, further)
         found = own_terms(stage, with_lines(shapes, lines), model, lines, weights, seed) | shapes
-    return with_lines(found | stage.finer, lines)
+    return with_lines(
+        sparing(stage, found | stage.finer, model.dose_residuals, weights, seed), lines
+    )
 
 
 def with_lines(basis: Basis, lines: Lines | None) -> Basis:
