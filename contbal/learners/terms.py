@@ -166,7 +166,7 @@ def search(
     ]
     found = [(term, bar) for term, bar in found if term not in held]
     if task.rows.clusters:
-        found = [(t, bar) for t, bar in found if _by_cluster(t, task, scores) > bar]
+        found = [(t, bar) for t, bar in found if _by_cluster(t, task, scores, weights) > bar]
     return [term for term, _ in found]
 
 
@@ -276,8 +276,20 @@ def _tame(features: FoldFeatures) -> Floats:
     return np.concatenate([z, z**2 - 1])
 
 
-def _by_cluster(term: Term, task: Task, residual: Floats) -> float:
-    """Return the term's evidence when only whole clusters are independent."""
-    values = task.within(term.values(task.features, slice(len(residual))))
-    sums = task.rows.clusters.sums((values * residual).T).T
-    return float((np.cumsum(_t_squared(sums.sum(axis=1), (sums**2).sum(axis=1)) - 3) + 3).max())
+def _by_cluster(term: Term, task: Task, scores: Floats, weights: Floats) -> float:
+    """Return the term's evidence when only whole clusters are independent, by the jackknife.
+
+    The raw scores' squares would hold the term itself. A few dozen clusters could then not show a
+    product, however strong.
+    """
+    x, sums = task.within(term.values(task.features, slice(len(scores)))), task.rows.clusters.sums
+    x = x.T - x @ weights / weights.sum()
+    own, squares = sums(x * scores[:, None]), sums(x**2 * weights[:, None])
+    total, shares = own.sum(axis=0), squares / (squares.sum(axis=0) + 1e-30)
+    errors = own - shares * (total - own) / (1 - shares + 1e-6)
+    # The clusters that hold the term may agree by chance, so each has at least the usual shock.
+    shock = np.sum(sums(scores) ** 2) / np.sum(sums(weights) ** 2)
+    variance = np.maximum(
+        np.sum(errors**2, axis=0), shock * np.sum(sums(x * weights[:, None]) ** 2, axis=0)
+    )
+    return float((np.cumsum(_t_squared(total, variance) - 3) + 3).max())
