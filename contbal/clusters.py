@@ -1,6 +1,6 @@
 """Which rows are independent of each other: the folds, sums and degrees of freedom that follow."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,6 +10,8 @@ from contbal._typing import Bools, Floats, Ints
 from contbal.effects import varies_within
 
 _LEAST_SHARE_OF_ONE_WAY = 0.25
+# Pairs leave a half. Effects that overlap would each be charged for the same shock.
+_LEAST_VISIBLE = 0.4
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +28,9 @@ class Clusters:
         Whether a unit's error is how far the estimate moves without it.
     inflation : float
         A factor on the covariance, for the freedom that fixed effects have used up.
+    visible : float
+        The share of a cluster's shock that those effects leave in its own scores, if its rows
+        share their dose. Only the jackknife's `covariance` allows for the rest.
     """
 
     n_rows: int
@@ -33,6 +38,7 @@ class Clusters:
     crossed: Ints | None = None
     jackknife: bool = False
     inflation: float = 1.0
+    visible: float = 1.0
 
     def __bool__(self) -> bool:
         return self.codes is not None
@@ -83,13 +89,14 @@ class Clusters:
         Miller 2011). That can be near zero or below, so a share of each way's own is its floor.
         """
         own = [squares(way) * way.correction for way in self.ways]
+        inflation = self.inflation / (self.visible if self.jackknife else 1)
         if len(own) == 1:
-            return self.inflation * own[0]
+            return inflation * own[0]
         total = own[0] + own[1] - squares(self._cells) * self._cells.correction
         share = 1.0 if self.jackknife else _LEAST_SHARE_OF_ONE_WAY
         for one_way in own:
             total = total + _positive_part(share * one_way - total, own[0] + own[1])
-        return self.inflation * total
+        return inflation * total
 
     @cached_property
     def _cells(self) -> "Clusters":
@@ -100,7 +107,21 @@ class Clusters:
     def among(self, rows: Ints | Bools) -> "Clusters":
         """Return the units of some of the rows."""
         chosen = self.of_rows[rows]
-        return Clusters(len(chosen), np.unique(chosen, return_inverse=True)[1] if self else None)
+        codes = np.unique(chosen, return_inverse=True)[1] if self else None
+        return Clusters(len(chosen), codes, visible=self.visible)
+
+    def share_left_by(self, effects: Sequence[Ints], dose: Floats, weights: Floats) -> float:
+        """Return one less the clusters' leverage in some effects, along a demeaned dose.
+
+        A block of k equal clusters takes 1/k of each one's shock (Bell and McCaffrey 2002). A row's
+        own leverage is not counted, since `inflation` has it.
+        """
+        taken, scores = 0.0, weights * dose
+        for codes in effects:
+            cells = Clusters(self.n_rows, self.codes, codes)._cells
+            scaled = scores / np.sqrt(np.bincount(codes, weights))[codes]
+            taken += float(np.sum(cells.sums(scaled) ** 2) - scaled @ scaled)
+        return float(np.clip(1 - taken / (scores @ dose or 1.0), _LEAST_VISIBLE, 1))
 
     def lie_within(self, labels: Ints | Floats) -> bool:
         """Tell whether all the rows of each unit share one label."""

@@ -8,6 +8,8 @@ from contbal.weighted import effective_size
 
 _SMALL_LEVEL, _SMALL_LEVEL_AMONG_MANY, _MANY = 6, 10, 100
 _FEW_EFFECTIVE_CLUSTERS = 10
+# A standard error that is short by this factor covers about .93.
+_MOST_SHORTFALL = 1.08
 _REMEDY = "For fixed effects, leave the dummies out and name the groups in cb.wade's absorb=."
 
 
@@ -67,5 +69,18 @@ def dominant_clusters(fit: Evidence) -> list[Finding]:
         f"The estimate rests on about {effective:.0f} of the {clusters.count:,} clusters, "
         "because those are very large or hold most of the treatment's variation, so its standard "
         "error is likely too small. See most_influential(clusters=True), and refit without each."
+    )
+    return [Finding(text, ClusterWarning)]
+
+
+def small_blocks(fit: Evidence) -> list[Finding]:
+    """Check that the usual variance has not lost the clusters' shocks to the fixed effects."""
+    clusters = fit.sample.clusters
+    if clusters.jackknife or (factor := clusters.visible**-0.5) < _MOST_SHORTFALL:
+        return []
+    text = (
+        f"The fixed effects' levels hold few clusters each, and absorb part of their shocks, so "
+        f"the standard error should be about {factor:.1f} times as large. Pass jackknife=True, "
+        "which allows for that."
     )
     return [Finding(text, ClusterWarning)]

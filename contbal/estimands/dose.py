@@ -172,6 +172,7 @@ def _checks(
         *first,
         grouping.dummies,
         grouping.dominant_clusters,
+        grouping.small_blocks,
         *(of_variance if debiased else ()),
         stability.extreme_doses,
         stability.isolated_rows,

@@ -79,7 +79,7 @@ def assemble(
     targets = {f"the outcome {y_name!r}": y, f"the treatment {d_name!r}": d}
     checks.check_not_determined(targets, design)
     of_groups, group_notes = groups.sample_fields(
-        [used[v] for v in clusters], [used[v] for v in absorb]
+        [used[v] for v in clusters], [used[v] for v in absorb], d
     )
     notes += group_notes
     checks.warn_of_identifiers([used[variable] for variable in controls], clusters, absorb)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from contbal._typing import Bools, Ints
+from contbal._typing import Bools, Floats, Ints
 from contbal.effects import varies_within
 from contbal.exceptions import ClusterWarning, DataError, DataWarning, warn
 from contbal.formula import checks
@@ -78,7 +78,7 @@ def drop_singletons(absorb: Sequence[Variable], keep: Bools) -> tuple[Bools, lis
 
 
 def sample_fields(
-    clusters: Sequence[Variable], absorb: Sequence[Variable]
+    clusters: Sequence[Variable], absorb: Sequence[Variable], dose: Floats
 ) -> tuple[dict[str, Any], list[str]]:
     """Return a `Sample`'s codes and names of groups, given on the rows used, with notes."""
     fields: dict[str, Any] = {}
@@ -95,11 +95,12 @@ def sample_fields(
         )
         remedy = "name the units first in absorb=, or pass cluster=."
 
-    def preference(name: str) -> tuple[bool, int]:
+    def preference(name: str) -> tuple[bool, bool, int]:
         splits_units = bool(absorb) and varies_within(fields["effect_codes"][0], ways[name]).any()
-        return bool(splits_units), -ways[name].max()
+        return bool(splits_units), _varies_mostly_within(ways[name], dose), -ways[name].max()
 
-    # Folds hold whole clusters of the first way, so it is the one with whole units, or the finer.
+    # Folds hold whole clusters of the first way. It has whole units, or sets the dose, or is finer.
+    # Learners would otherwise read a cluster's dose from its rows in the other folds.
     names = sorted(ways, key=preference)
     for finer, coarser in zip(names, names[::-1], strict=True):
         if len(names) == 2 and not varies_within(ways[finer], ways[coarser]).any():
@@ -166,6 +167,12 @@ def _check_clusters(name: str, codes: Ints, remedy: str) -> list[str]:
             "clustering makes little or no difference."
         ]
     return []
+
+
+def _varies_mostly_within(codes: Ints, dose: Floats) -> bool:
+    sizes = np.bincount(codes)
+    deviations = dose - (np.bincount(codes, dose) / sizes)[codes]
+    return bool(deviations @ deviations >= (len(dose) - len(sizes)) * dose.var() / 2)
 
 
 def _pairs(first: Ints, second: Ints) -> Ints:

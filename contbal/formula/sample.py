@@ -94,13 +94,17 @@ class Sample:
         """The independent units: the clusters, or else the rows."""
         ways = [of for of in (self.cluster_codes, self.crossed_codes) if of is not None]
         # Demeaning within a cluster leaves its sum alone. Any other effect takes freedom from it.
-        spent = sum(
-            int(codes.max())
+        across = [
+            codes
             for codes in self.effects.codes
             if all(varies_within(codes, way).any() for way in ways)
-        )
-        inflation = (self.n - 1) / max(self.n - 1 - spent, 1)
-        return Clusters(self.n, self.cluster_codes, self.crossed_codes, self.jackknife, inflation)
+        ]
+        inflation = (self.n - 1) / max(self.n - 1 - sum(int(of.max()) for of in across), 1)
+        units = Clusters(self.n, self.cluster_codes, self.crossed_codes, self.jackknife, inflation)
+        if not (units and across):
+            return units
+        dose = self.within(self.treatment)
+        return replace(units, visible=units.share_left_by(across, dose, self.row_weights))
 
     @property
     def effects(self) -> Effects:

@@ -109,7 +109,7 @@ def select_basis(
     absorb = effects.among(rows).absorber(weights[rows]) if effects else None
     targets = np.vstack(residuals[:2])[:, rows]
     fitted = 0 * targets if residuals.fitted is None else residuals.fitted[:, rows]
-    fit = _Fit(rows, targets, fitted, weights[rows], groups[order], absorb, bool(clusters))
+    fit = _Fit(rows, targets, fitted, weights[rows], groups[order], absorb, clusters)
     screen = Screen(axes, rows, fit.root_weights, absorb)
     # All the rows will support finer functions than those that the search sees.
     margin, spare = (1, 0) if to_predict else (_MARGIN, 10)
@@ -193,9 +193,10 @@ class _Fit:
         weights: Floats,
         groups: Ints,
         absorb: Absorber | None,
-        clustered: bool,
+        clusters: Clusters,
     ) -> None:
-        self._within, self._clustered = absorb or np.asarray, clustered
+        self._within, self._clustered = absorb or np.asarray, bool(clusters)
+        self._visible = clusters.visible
         self._rows, self.root_weights = rows, np.sqrt(weights / weights.mean())
         self._edges = np.append(np.unique(groups, return_index=True)[1], len(rows))
         self._blocks = [self.root_weights[None]]
@@ -230,13 +231,13 @@ class _Fit:
         sizes = _sizes_tested(len(scores))
         tested = scores[:, :-1]
         m, g = tested.shape[1:]
-        centred = (tested - tested.mean(axis=2, keepdims=True)).reshape(-1, g)
+        centred = (tested - tested.mean(axis=2, keepdims=True)).reshape(-1, g) / self._visible**0.5
         products, variance = np.zeros((g, g)), np.empty(len(sizes))
         for i, part in enumerate(np.split(centred, m * sizes[:-1])):
             products += part.T @ part
             variance[i] = 2 * (np.vdot(products, products) - np.sum(products.diagonal() ** 2))
         # The residuals are smaller than the noise, by the share of the rows that the basis took.
-        kept = 1 - (self.size + self._shared) / len(self._rows)
+        kept = self._visible * (1 - (self.size + self._shared) / len(self._rows))
         by_chance = np.cumsum(np.sum(tested**2, axis=2) @ (1 / kept))[sizes - 1]
         excess = np.cumsum(np.sum(tested.sum(axis=2) ** 2, axis=1))[sizes - 1] - by_chance
         # The added variance allows for the skew of a sum of few squares. Clusters enlarge each.
@@ -259,7 +260,7 @@ class _Fit:
     def _shift(self, scores: Floats, overfit: float) -> float:
         """Return the z-statistic of the change that new functions make to a pair's product."""
         first, second, fitted = 0, np.arange(1, len(self._targets) - 1), -1
-        sums, own = scores.sum(axis=2), np.einsum("jag,jbg->jab", scores, scores)
+        sums, own = scores.sum(axis=2), np.einsum("jag,jbg->jab", scores, scores) / self._visible
         before = self._totals
         after = before - sums.T @ sums
         undone = share_undone(after[first, fitted], after[fitted, fitted])
@@ -278,7 +279,7 @@ class _Fit:
         count = min(count, len(factor))
         if self._clustered:
             taken = np.sum(self._scores_of(trial, cross, factor)[:count, :-1] ** 2, axis=(0, 2))
-            self._shared += np.maximum(taken - count, 0)
+            self._shared += np.maximum(taken / self._visible - count, 0)
         above = np.zeros((len(self._factor), count))
         self._factor = np.block([[self._factor, above], [cross[:count], factor[:count, :count]]])
         self._blocks.append(trial.values[:count])

@@ -292,4 +292,5 @@ def _by_cluster(term: Term, task: Task, scores: Floats, weights: Floats) -> floa
     variance = np.maximum(
         np.sum(errors**2, axis=0), shock * np.sum(sums(x * weights[:, None]) ** 2, axis=0)
     )
+    variance /= task.rows.clusters.visible
     return float((np.cumsum(_t_squared(total, variance) - 3) + 3).max())

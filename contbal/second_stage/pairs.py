@@ -99,7 +99,7 @@ def z_of_pairs(values: Floats, of_others: Floats, clusters: Clusters) -> Floats:
     """Return a z for each residual but the first, from their sums over each row's similar rows."""
     scores = clusters.sums((of_others[0] * values[1:] + values[0] * of_others[1:]).T)
     # Each pair counts in both of its rows. Where the basis fits every cell, only rounding is left.
-    return scores.sum(axis=0) / np.sqrt(2 * np.sum(scores**2, axis=0) + 1e-2)
+    return scores.sum(axis=0) / np.sqrt(2 * np.sum(scores**2, axis=0) / clusters.visible + 1e-2)
 
 
 def beyond_chance(z: Floats, n: int) -> float:

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from contbal._typing import Floats
+from contbal.clusters import Clusters
 from contbal.learners.basis import Basis, Functions, Lines, evaluate, weighted
 from contbal.learners.projection import cholesky
 from contbal.learners.selection import shared_out
@@ -23,32 +24,38 @@ def sparing(stage: Projector, basis: Basis, doses: Floats, weights: Floats, seed
     if not (basis and sample.clusters):
         return basis
     rows = stage.rows(seed)
-    clusters, weights = sample.clusters.among(rows), weights[rows] / weights[rows].mean()
+    ways = [way.among(rows) for way in sample.clusters.ways]
+    weights = weights[rows] / weights[rows].mean()
     within = sample.effects.among(rows).absorber(weights) if sample.effects else np.asarray
 
     def centred(values: Floats) -> Floats:
         values = within(values)
         return weighted(values - (values @ weights)[:, None] / len(rows), np.sqrt(weights))
 
-    # All clusters get one size of dose, or the functions that confound most would seem dearest.
-    v = centred(doses[:, rows])
-    sizes = clusters.sums(np.sum(v**2, axis=0)) / clusters.sums(weights)
-    v /= np.sqrt(np.where(sizes > 0, sizes, 1))[clusters.of_rows]
-
-    def rows_taken(family: Functions) -> Floats:
-        """Sum the products of distinct rows of one cluster, in the first functions' squared fit."""
+    def costs(family: Functions) -> Floats:
         x = centred(evaluate({family: basis[family]}, rows))
         gram = x @ x.T
         q = solve_triangular(cholesky(gram, gram.diagonal() + 1), x, lower=True, check_finite=False)
-        by_cluster = sum(np.sum(clusters.sums((q * dose).T) ** 2, axis=0) for dose in v)
-        return np.cumsum(np.maximum(by_cluster - q**2 @ np.sum(v**2, axis=0), 0))
+        each = np.max([_rows_taken(q, v, weights, way) for way in ways], axis=0)
+        return np.cumsum(each) / sample.clusters.visible
 
-    taken: dict[Functions, Floats]
-    taken = {family: rows_taken(family) for family in basis if not isinstance(family, Lines)}
+    v = centred(doses[:, rows])
+    # The controls join only if the clusters are enough for them all.
+    taken: dict[Functions, Floats] = {of: costs(of) for of in basis if not isinstance(of, Lines)}
     wanted = {family: int(of[-1]) + 1 for family, of in taken.items()}
     if sum(wanted.values()) <= (room := int(_MOST_SHARE * len(rows))):
         return basis
-    kept = {
-        of: int(taken[of].searchsorted(share)) for of, share in shared_out(room, wanted).items()
-    }
+    kept = {of: int(taken[of].searchsorted(most)) for of, most in shared_out(room, wanted).items()}
     return {family: count for family, count in (basis | kept).items() if count}
+
+
+def _rows_taken(orthonormal: Floats, doses: Floats, weights: Floats, clusters: Clusters) -> Floats:
+    """Return how many rows' worth of the doses each function fits by chance, beyond the usual one.
+
+    That is the part of its squared fit which comes from distinct rows of one cluster.
+    """
+    # All clusters get one size of dose, or the functions that confound most would seem dearest.
+    sizes = clusters.sums(np.sum(doses**2, axis=0)) / clusters.sums(weights)
+    doses = doses / np.sqrt(np.where(sizes > 0, sizes, 1))[clusters.of_rows]
+    whole = sum(np.sum(clusters.sums((orthonormal * dose).T) ** 2, axis=0) for dose in doses)
+    return np.maximum(whole - orthonormal**2 @ np.sum(doses**2, axis=0), 0)
