@@ -116,12 +116,15 @@ class Clusters:
         A block of k equal clusters takes 1/k of each one's shock (Bell and McCaffrey 2002). A row's
         own leverage is not counted, since `inflation` has it.
         """
-        taken, scores = 0.0, weights * dose
+        whole = own = 0.0
+        scores = weights * dose
         for codes in effects:
             cells = Clusters(self.n_rows, self.codes, codes)._cells
             scaled = scores / np.sqrt(np.bincount(codes, weights))[codes]
-            taken += float(np.sum(cells.sums(scaled) ** 2) - scaled @ scaled)
-        return float(np.clip(1 - taken / (scores @ dose or 1.0), _LEAST_VISIBLE, 1))
+            whole += float(np.sum(cells.sums(scaled) ** 2))
+            own += float(scaled @ scaled)
+        left = scores @ dose - own
+        return float(np.clip(1 - (whole - own) / left, _LEAST_VISIBLE, 1)) if left > 0 else 1.0
 
     def lie_within(self, labels: Ints | Floats) -> bool:
         """Tell whether all the rows of each unit share one label."""

@@ -121,3 +121,49 @@ def test_only_the_default_learner_takes_the_jackknife_unasked():
         assert unasked.params.item() == other.params.item()
     with pytest.raises(cb.OptionError, match="True or False"):
         model.fit(jackknife="yes")
+
+
+def blocked_trial(size, sizes=5):
+    """Sixty villages in blocks, half of each block treated."""
+    rng = np.random.default_rng(0)
+    village = np.repeat(np.arange(60), sizes)
+    data = pd.DataFrame({"village": village, "block": village // size, "d": village % 2})
+    return data.assign(y=rng.normal(size=60)[village] + rng.normal(size=len(village)))
+
+
+def test_absorbed_pairs_get_the_error_of_a_paired_t_test():
+    data = blocked_trial(2)
+    model = cb.wade("y ~ d | 1", data, absorb="block", cluster="village")
+    differences = np.diff(data.groupby("village").y.mean().to_numpy().reshape(30, 2))
+    paired = differences.std(ddof=1) / np.sqrt(30)
+    assert model.fit(repeats=1).bse.item() == pytest.approx(paired, rel=0.02)
+    with pytest.warns(cb.ClusterWarning, match="1.3 times as large. Pass jackknife=True"):
+        usual = model.fit(nuisance=zeros(data))
+    assert usual.bse.item() < 0.8 * paired
+
+
+def test_the_visible_share_is_that_of_the_effects_hat_matrix():
+    rng = np.random.default_rng(1)
+    data = blocked_trial(4, rng.integers(1, 9, size=60))
+    w = rng.uniform(0.5, 2, len(data))
+    sample = cb.wade("y ~ d | 1", data, absorb="block", cluster="village", weights=w)._sample
+    q = np.linalg.qr(pd.get_dummies(data.block).to_numpy() * np.sqrt(w)[:, None])[0]
+    hat, village = q @ q.T, data.village.to_numpy()
+    dose = (np.eye(len(w)) - hat) @ (np.sqrt(w) * data.d)
+    left = [
+        dose @ dose - dose @ (hat * of) @ dose
+        for of in (village[:, None] == village, np.eye(len(w)))
+    ]
+    assert sample.clusters.visible == pytest.approx(left[0] / left[1])
+
+
+def test_a_panel_with_one_row_to_a_period_hides_nothing():
+    data = panel_designs.PANELS["200 × 6"].draw(np.random.default_rng(0))
+    sample = cb.wade(FORMULA, data, absorb=["unit", "period"])._sample
+    assert sample.clusters.visible == pytest.approx(1, abs=1e-12)
+
+
+def test_folds_hold_the_way_that_sets_the_dose_though_it_is_the_coarser(crossed):
+    data = crossed.assign(d=crossed.groupby("a").d.transform("first"))
+    fit = cb.wade(FORMULA, data, cluster=["b", "a"]).fit(learner="linear", repeats=1)
+    assert (pd.Series(fit._fit.nuisances[0].folds).groupby(data.a).nunique() == 1).all()

@@ -201,7 +201,7 @@ class _Fit:
         self._edges = np.append(np.unique(groups, return_index=True)[1], len(rows))
         self._blocks = [self.root_weights[None]]
         self._factor = np.sqrt([[float(len(rows))]])
-        # The rows that the functions take from each target, beyond one each, if clusters share it.
+        # The rows that the functions take from each target beyond one each, by clusters or weights.
         self._shared = np.zeros(len(targets))
         self._take_residuals(*(self._within(of) * self.root_weights for of in (targets, fitted)))
 
@@ -212,7 +212,7 @@ class _Fit:
 
     @property
     def is_spent(self) -> bool:
-        """Whether the functions have begun to tell the clusters apart."""
+        """Whether the functions have begun to fit single clusters or heavy rows."""
         return bool(self._shared.max() > len(self._rows) / _FEWEST_ROWS_PER_FUNCTION)
 
     def trial(self, family: Family, count: int) -> _Trial:
@@ -277,7 +277,7 @@ class _Fit:
         """Take in a family's first functions."""
         cross, factor = self._orthogonalized(trial)
         count = min(count, len(factor))
-        if self._clustered:
+        if self._clustered or np.ptp(self.root_weights):
             taken = np.sum(self._scores_of(trial, cross, factor)[:count, :-1] ** 2, axis=(0, 2))
             self._shared += np.maximum(taken / self._visible - count, 0)
         above = np.zeros((len(self._factor), count))

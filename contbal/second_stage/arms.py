@@ -19,6 +19,7 @@ from contbal.nuisance.values import Arms, Nuisance, arm_column, own_arm
 from contbal.second_stage.choosing import chosen_basis
 from contbal.second_stage.own_terms import LinearModel
 from contbal.second_stage.projector import Projector, Refined, gain_of, undone_share
+from contbal.second_stage.restoring import factor_on_one
 
 # A step in a share's logarithm rests on a linear approximation, so it must not be long.
 _LONGEST_STEP = 2.0
@@ -115,7 +116,11 @@ def _projected_means(
     levels, common = _levels_and_common_part(sample, arms)
     varying = arms.means - levels - common[:, None]
     contrasts, balancing = _contrasts(sample)[:, own], scores.balancing_weights(sample, arms)
-    alpha = sample.row_weights * balancing * contrasts
+    scored = sample.row_weights * balancing * contrasts
+    restoring: Floats | float = 1.0
+    if np.ptp(sample.row_weights):
+        restoring = factor_on_one(stage.project(basis, fitted[None], weights))
+    alpha = restoring * scored
     fits = [sample.outcome - own_arm(arms.means, own), fitted, own_arm(varying, own)]
     left = stage.project(basis, np.vstack([*fits, contrasts, alpha / weights]), weights)
     r, of_fitted, of_varying = left.residuals[:3]
@@ -135,12 +140,12 @@ def _projected_means(
     stretch = (
         stage.spread((effective * r).T)
         / stage.spread((alpha * r).T)
-        * np.vdot(alpha, contrasts)
+        * np.vdot(scored, contrasts)
         / np.trace(jacobian)
         * hidden ** (2 if sample.clusters else 1)
     )
     means = levels + change @ _contrasts(sample) + (1 - flattened) * varying
-    return means + (sample.outcome - own_arm(means, own) - stretch * r)[:, None]
+    return means + (sample.outcome - own_arm(means, own) - stretch * restoring * r)[:, None]
 
 
 def _levels_and_common_part(sample: Sample, arms: Arms) -> tuple[Floats, Floats]:

@@ -15,6 +15,7 @@ from contbal.nuisance.values import Nuisance
 from contbal.second_stage.choosing import chosen_basis
 from contbal.second_stage.own_terms import LinearModel
 from contbal.second_stage.projector import Projector, Refined, gain_of, undone_share
+from contbal.second_stage.restoring import factor_on_both
 from contbal.weighted import coefficient_of
 
 # A correction to a dose's mean is damped where its variance exceeds this share of the dose's.
@@ -93,6 +94,9 @@ def _projected(
         undone = undone_share(left.residuals[j], left.residuals[j + 2], weights)
         for of in left.residuals, left.rescaled:
             of[j] += undone * of[j + 2]
+    restoring = factor_on_both(left, weights, sample.clusters) if np.ptp(weights) else None
+    if restoring is not None and not sample.clusters:
+        left = replace(left, rescaled=restoring * left.residuals)
     # Rows of little weight hardly hold the fit in place. The noise that it would add to their
     # doses leaves the estimate alone, but would blur the slopes of subgroups made of them.
     uncertainty = left.leverage * weights.mean() / weights
@@ -106,8 +110,9 @@ def _projected(
     if sample.clusters:
         # Rescaling would give the largest clusters still more weight. Plain residuals with
         # the whole stretch stand for leaving each cluster out of the projection.
-        new_v, change = plain_v, coefficient(left.residuals[1], plain_v)
-        r = left.residuals[1] - change * plain_v
+        new_v, r = np.array([plain_v, left.residuals[1]]) * (1 if restoring is None else restoring)
+        change = coefficient(r, new_v)
+        r -= change * new_v
     else:
         stretch **= 0.5
     explained = 0 * r

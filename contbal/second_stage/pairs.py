@@ -22,6 +22,8 @@ from contbal.second_stage.projector import Projector
 
 # So many random vectors find what a row adds to its own smoothed residual.
 _PROBES = 16
+# No row counts for more mean weights. A heavy row's own slope would pass for its neighbours' error.
+_HEAVIEST = 2.5
 
 
 class ResidualMaker:
@@ -73,7 +75,7 @@ class PairTest:
         rng: np.random.Generator,
     ) -> None:
         self.clusters = stage.sample.clusters.among(rows)
-        maker = ResidualMaker(stage, basis, weights, rows)
+        maker = ResidualMaker(stage, basis, np.minimum(weights, _HEAVIEST * weights.mean()), rows)
         self._root, self._leave = maker.root, maker.leave
         paired, m = np.vstack(residuals[:2])[:, rows] * self._root, 1 + len(residuals.second)
         left = self._leave(np.vstack([paired, rng.choice([-1.0, 1.0], (_PROBES, len(rows)))]))

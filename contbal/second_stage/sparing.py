@@ -1,7 +1,7 @@
-"""Keep a basis from absorbing a dose that clusters share.
+"""Keep a basis from absorbing a dose that clusters share, or that a few heavy rows carry.
 
 A function of a village's controls costs a village, not a row. Thirty such functions would fit any
-dose of thirty villages exactly, and leave nothing to estimate from.
+dose of thirty villages exactly, and leave nothing to estimate from. So it is with heavy rows.
 """
 
 import numpy as np
@@ -21,7 +21,7 @@ _MOST_SHARE = 1 / 3
 def sparing(stage: Projector, basis: Basis, doses: Floats, weights: Floats, seed: int) -> Basis:
     """Drop the finest functions that would absorb too much of (m, n) residual doses."""
     sample = stage.sample
-    if not (basis and sample.clusters):
+    if not (basis and (sample.clusters or np.ptp(weights))):
         return basis
     rows = stage.rows(seed)
     ways = [way.among(rows) for way in sample.clusters.ways]
@@ -50,12 +50,9 @@ def sparing(stage: Projector, basis: Basis, doses: Floats, weights: Floats, seed
 
 
 def _rows_taken(orthonormal: Floats, doses: Floats, weights: Floats, clusters: Clusters) -> Floats:
-    """Return how many rows' worth of the doses each function fits by chance, beyond the usual one.
-
-    That is the part of its squared fit which comes from distinct rows of one cluster.
-    """
+    """Return the rows' worth of the doses that each function fits by chance, less the usual one."""
     # All clusters get one size of dose, or the functions that confound most would seem dearest.
     sizes = clusters.sums(np.sum(doses**2, axis=0)) / clusters.sums(weights)
     doses = doses / np.sqrt(np.where(sizes > 0, sizes, 1))[clusters.of_rows]
     whole = sum(np.sum(clusters.sums((orthonormal * dose).T) ** 2, axis=0) for dose in doses)
-    return np.maximum(whole - orthonormal**2 @ np.sum(doses**2, axis=0), 0)
+    return np.maximum(whole - 1, 0)
