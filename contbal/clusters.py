@@ -76,6 +76,18 @@ class Clusters:
             return np.bincount(self.codes, values).astype(float)
         return np.column_stack([np.bincount(self.codes, column) for column in values.T])
 
+    def means(self, values: Floats) -> Floats:
+        """Give each row its unit's mean of (m, n) values."""
+        return (self.sums(values.T).T / np.bincount(self.of_rows))[:, self.of_rows]
+
+    def share_within(self, values: Floats) -> float:
+        """Return one less the intraclass correlation of (m, n) values, or one for single rows."""
+        if self.count == self.n_rows or not (whole := values.var(axis=1).sum()):
+            return 1.0
+        return float(
+            np.sum((values - self.means(values)) ** 2) / (self.n_rows - self.count) / whole
+        )
+
     @property
     def ways(self) -> list["Clusters"]:
         """Each way of clustering on its own."""

@@ -10,6 +10,7 @@ import numpy as np
 
 from contbal import inference
 from contbal._parallel import one_blas_thread, run_here
+from contbal._typing import Floats
 from contbal.estimands import Estimand
 from contbal.formula.sample import Sample
 from contbal.inference import Shift
@@ -35,6 +36,9 @@ from contbal.second_stage.remainder import (
     switching_move,
 )
 
+# A dose is shared if less than this share of its variance lies within clusters.
+_SHARED = 0.1
+
 
 class Corrected(NamedTuple):
     """Each split's predictions after the search, and the `final` ones, after any finer basis.
@@ -58,7 +62,7 @@ def dictionary_of(sample: Sample, controls: Features, seed: int, n_jobs: int | N
     doses = sample.treatment[None]
     if len(sample.arms) > 2:
         doses = 1.0 * (doses == np.arange(len(sample.arms))[:, None])
-    return make_dictionary(controls, doses, sample.outcome, sample.effects, seed, n_jobs=n_jobs)
+    return _learned(sample, controls, doses, sample.outcome, seed, n_jobs)
 
 
 def correct(
@@ -105,7 +109,7 @@ def confounding_left(sample: Sample, estimand: Estimand, nuisance: Nuisance, see
         return _shift(sample, estimand, [nuisance], [nuisance])
     doses, outcome = estimand.residuals(sample, nuisance)
     controls = Features(sample.controls)
-    dictionary = make_dictionary(controls, doses, outcome, sample.effects, seed + 1)
+    dictionary = _learned(sample, controls, doses, outcome, seed + 1)
     return shift_by_basis(Projector(sample, dictionary, None), estimand, nuisance, seed + 1)
 
 
@@ -132,6 +136,27 @@ def response_misfit(
     return _shift(plan.sample, estimand, [nuisance], [swapped])
 
 
+def _learned(
+    sample: Sample,
+    controls: Features,
+    doses: Floats,
+    outcome: Floats,
+    seed: int,
+    n_jobs: int | None = 1,
+) -> Dictionary:
+    """Learn from every row, or from each cluster once if its rows share their dose.
+
+    Its other rows would only repeat it, and chance would then pass for a shape.
+    """
+    clusters, training = sample.clusters, None
+    if clusters.count >= FEWEST_ROWS and clusters.share_within(sample.within(doses)) < _SHARED:
+        doses, (outcome,) = clusters.means(doses), clusters.means(outcome[None])
+        training = np.unique(clusters.of_rows, return_index=True)[1]
+    return make_dictionary(
+        controls, doses, outcome, sample.effects, seed, training=training, n_jobs=n_jobs
+    )
+
+
 def _finer(
     stage: Projector,
     controls: Features,
@@ -152,9 +177,7 @@ def _finer(
         if not (z or fills_room(*search) or (intricate and switching_move(*tested) > 1)):
             return z, {}
         doses, outcome = estimand.residuals(sample, nuisance)
-        where = (
-            edges or make_dictionary(controls, doses, outcome, sample.effects, seed + 1).kernels[0]
-        )
+        where = edges or _learned(sample, controls, doses, outcome, seed + 1).kernels[0]
         return z, finer_basis(stage, where, doses, weights, seed)
 
 

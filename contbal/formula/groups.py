@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from contbal._typing import Bools, Floats, Ints
+from contbal.clusters import Clusters
 from contbal.effects import varies_within
 from contbal.exceptions import ClusterWarning, DataError, DataWarning, warn
 from contbal.formula import checks
@@ -97,7 +98,8 @@ def sample_fields(
 
     def preference(name: str) -> tuple[bool, bool, int]:
         splits_units = bool(absorb) and varies_within(fields["effect_codes"][0], ways[name]).any()
-        return bool(splits_units), _varies_mostly_within(ways[name], dose), -ways[name].max()
+        sets_dose = Clusters(len(dose), ways[name]).share_within(dose[None]) < 1 / 2
+        return bool(splits_units), not sets_dose, -ways[name].max()
 
     # Folds hold whole clusters of the first way. It has whole units, or sets the dose, or is finer.
     # Learners would otherwise read a cluster's dose from its rows in the other folds.
@@ -167,12 +169,6 @@ def _check_clusters(name: str, codes: Ints, remedy: str) -> list[str]:
             "clustering makes little or no difference."
         ]
     return []
-
-
-def _varies_mostly_within(codes: Ints, dose: Floats) -> bool:
-    sizes = np.bincount(codes)
-    deviations = dose - (np.bincount(codes, dose) / sizes)[codes]
-    return bool(deviations @ deviations >= (len(dose) - len(sizes)) * dose.var() / 2)
 
 
 def _pairs(first: Ints, second: Ints) -> Ints:

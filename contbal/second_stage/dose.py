@@ -113,6 +113,7 @@ def _projected(
         new_v, r = np.array([plain_v, left.residuals[1]]) * (1 if restoring is None else restoring)
         change = coefficient(r, new_v)
         r -= change * new_v
+        stretch **= 1 / sample.clusters.visible
     else:
         stretch **= 0.5
     explained = 0 * r

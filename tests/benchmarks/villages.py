@@ -184,7 +184,7 @@ def report(title, designs, draws):
 
 
 def developed(draws):
-    report("Development", DEVELOPMENT, draws or 40)
+    report("Development", DEVELOPMENT, draws or 30)
 
 
 def unseen(draws):

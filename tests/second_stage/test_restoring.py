@@ -66,4 +66,5 @@ def test_the_estimate_stays_with_the_heavy_rows_beside_many_functions(monkeypatc
     left = drift(setting)
     monkeypatch.setattr(dose, "factor_on_both", lambda *_: None)
     monkeypatch.setattr(arms, "factor_on_one", lambda _: 1.0)
-    print(setting, left, drift(setting))
+    assert abs(left) < 0.07
+    assert drift(setting) > 2 * abs(left)

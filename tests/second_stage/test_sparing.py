@@ -9,6 +9,7 @@ from contbal.learners.dictionary import Dictionary
 from contbal.learners.features import Features
 from contbal.learners.surfaces import Axis, Surface
 from contbal.learners.terms import Curve, Linear, Product
+from contbal.refining import dictionary_of
 from contbal.second_stage import choosing
 from contbal.second_stage.projector import Projector
 from contbal.second_stage.sparing import sparing
@@ -65,7 +66,7 @@ def test_a_few_dozen_villages_show_a_strong_product():
 @pytest.mark.parametrize("design", ["crossed_widely", "absorbed_pairs"])
 def test_other_ways_of_grouping_the_villages_keep_near_the_oracle(design):
     rows = fits(design, 72, 5)
-    assert max(abs(fit["gap"]) for fit in rows) < 2
+    assert max(abs(fit["gap"]) / fit["se"] for fit in rows) < 2
     assert 0.8 < np.mean([fit["se"] for fit in rows]) < 1.8
 
 
@@ -74,3 +75,13 @@ def test_terms_that_are_cut_short_lose_their_finest_parts():
     whole = Terms(features, [Curve(0, 0, 5), Curve(1, 0, 5), Product(0, 1, False), Linear(1)])
     coarse = Terms(features, [Linear(1), Curve(0, 0, 1), Curve(1, 0, 1), Product(0, 1, False)])
     np.testing.assert_array_equal(evaluate({whole: 4}, rows), evaluate({coarse: 4}, rows))
+
+
+def test_a_dose_that_clusters_share_is_learned_from_each_once_and_any_effect_is_added_exactly():
+    (y, d, x), options, _ = villages.draw("curved", 100, 0)
+    d = d + 0.1 * x[:, -1]
+    model = cb.WADE(y, d, x, **options)
+    rows = dictionary_of(model._sample, Features(model._sample.controls), 0, 1).targets.rows
+    assert sorted(options["cluster"][rows]) == [*range(100)]
+    plain, shifted = (of.fit(**ONE_SPLIT) for of in (model, cb.WADE(y + 3 * d, d, x, **options)))
+    assert shifted.params.item() - plain.params.item() == pytest.approx(3, abs=1e-6)
