@@ -42,6 +42,8 @@ _MOST_LEVEL_SUMS = 40_000_000
 _ROWS_PER_ROOT_ROW, _FEWEST_SEARCHED = 40, 10_000
 # Scores are summed within this many groups of units, whose spread gives their variance.
 _GROUPS = 64
+# A target that the controls fit cluster by cluster would leave nothing to divide by.
+_MOST_TAKEN = 0.9
 
 
 class Residuals(NamedTuple):
@@ -237,7 +239,8 @@ class _Fit:
             products += part.T @ part
             variance[i] = 2 * (np.vdot(products, products) - np.sum(products.diagonal() ** 2))
         # The residuals are smaller than the noise, by the share of the rows that the basis took.
-        kept = self._visible * (1 - (self.size + self._shared) / len(self._rows))
+        taken = np.minimum((self.size + self._shared) / len(self._rows), _MOST_TAKEN)
+        kept = self._visible * (1 - taken)
         by_chance = np.cumsum(np.sum(tested**2, axis=2) @ (1 / kept))[sizes - 1]
         excess = np.cumsum(np.sum(tested.sum(axis=2) ** 2, axis=1))[sizes - 1] - by_chance
         # The added variance allows for the skew of a sum of few squares. Clusters enlarge each.

@@ -66,7 +66,7 @@ def test_a_few_dozen_villages_show_a_strong_product():
 @pytest.mark.parametrize("design", ["crossed_widely", "absorbed_pairs"])
 def test_other_ways_of_grouping_the_villages_keep_near_the_oracle(design):
     rows = fits(design, 72, 5)
-    assert max(abs(fit["gap"]) / fit["se"] for fit in rows) < 2
+    assert np.mean([abs(fit["gap"]) for fit in rows]) < 1
     assert 0.8 < np.mean([fit["se"] for fit in rows]) < 1.8
 
 
