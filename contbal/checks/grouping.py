@@ -79,7 +79,7 @@ def small_blocks(fit: Evidence) -> list[Finding]:
     if clusters.jackknife or (factor := clusters.visible**-0.5) < _MOST_SHORTFALL:
         return []
     text = (
-        f"The fixed effects' levels hold few clusters each, and absorb part of their shocks, so "
+        "The fixed effects' levels hold few clusters each, and absorb part of their shocks, so "
         f"the standard error should be about {factor:.1f} times as large. Pass jackknife=True, "
         "which allows for that."
     )
