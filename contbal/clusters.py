@@ -125,8 +125,8 @@ class Clusters:
     def share_left_by(self, effects: Sequence[Ints], dose: Floats, weights: Floats) -> float:
         """Return one less the clusters' leverage in some effects, along a demeaned dose.
 
-        A block of k equal clusters takes 1/k of each one's shock (Bell and McCaffrey 2002). A row's
-        own leverage is not counted, since `inflation` has it.
+        A block of k equal clusters takes 1/k of each one's shock. A row's own leverage is not
+        counted, since `inflation` has it.
         """
         whole = own = 0.0
         scores = weights * dose
