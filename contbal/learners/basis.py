@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -17,7 +18,7 @@ from contbal.learners.surfaces import Additive, Surface
 from contbal.learners.switching import Switching
 from contbal.learners.task import Task
 from contbal.learners.terms import Term as SmoothTerm
-from contbal.learners.terms import fineness, width
+from contbal.learners.terms import fineness
 from contbal.learners.variables import Input, look_up
 
 # A basis is evaluated on so many rows at a time. With fewer, threads spend their time waiting.
@@ -113,13 +114,17 @@ class Terms:
     @property
     def size(self) -> int:
         """How many distinct functions there are."""
-        return sum(map(width, self.terms))
+        return len(self._coarse_to_fine)
+
+    @cached_property
+    def _coarse_to_fine(self) -> Ints:
+        return np.argsort([of for term in self.terms for of in fineness(term)], kind="stable")
 
     def values(self, count: int, rows: Ints) -> Floats:
         """Return the first `count` functions on some rows, as (count, rows)."""
         seen = FoldFeatures(self.features, Rows.all_of(rows, Clusters(self.features.n)))
         values = np.vstack([term.values(seen, slice(None)) for term in self.terms])
-        return values[np.argsort(np.hstack([*map(fineness, self.terms)]), kind="stable")[:count]]
+        return values[self._coarse_to_fine[:count]]
 
 
 class Constant:

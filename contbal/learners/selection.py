@@ -29,7 +29,7 @@ _MARGIN = 2.5
 # Each function adds 1/2n to the standard error.
 _MOST_FAMILIES, _ROWS_PER_FUNCTION = 12, 7
 # A shape needs as many functions in a small sample, so up to this many may take more of its rows.
-_OFTEN_NEEDED, _FEWEST_ROWS_PER_FUNCTION = 160, 3
+_OFTEN_NEEDED, FEWEST_ROWS_PER_FUNCTION = 160, 3
 # The room grows, at most so many times, rather than let the margin fall below this.
 _MOST_GROWTH, _LEAST_MARGIN = 2, 1.5
 # The search holds no more of one family than this share of the room, or it would find no others.
@@ -76,7 +76,7 @@ def most_functions(effects: Effects, effort: int = 1) -> int:
     afforded = effort * max(int(np.sqrt(_MOST_WORK / n)), _ALWAYS_AFFORDED)
     free = max(n - levels, 0)
     supported = min(
-        max(free // _ROWS_PER_FUNCTION, _OFTEN_NEEDED), free // _FEWEST_ROWS_PER_FUNCTION
+        max(free // _ROWS_PER_FUNCTION, _OFTEN_NEEDED), free // FEWEST_ROWS_PER_FUNCTION
     )
     return min(supported, afforded, held_in_memory(effects))
 
@@ -119,7 +119,7 @@ def select_basis(
     if lines is not None:
         fit.add(fit.trial(lines, lines.size), lines.size)
     first = fit.size
-    supported = (len(rows) - first) // _FEWEST_ROWS_PER_FUNCTION
+    supported = (len(rows) - first) // FEWEST_ROWS_PER_FUNCTION
     if (room := min(most_functions(effects), supported)) < 8:
         return {}
     most = room if to_predict else min(_MOST_GROWTH * room, supported, held_in_memory(effects))
@@ -215,7 +215,7 @@ class _Fit:
     @property
     def is_spent(self) -> bool:
         """Whether the functions have begun to fit single clusters or heavy rows."""
-        return bool(self._shared.max() > len(self._rows) / _FEWEST_ROWS_PER_FUNCTION)
+        return bool(self._shared.max() > len(self._rows) / FEWEST_ROWS_PER_FUNCTION)
 
     def trial(self, family: Family, count: int) -> _Trial:
         """Evaluate a family's first functions."""

@@ -16,6 +16,7 @@ from contbal.second_stage.choosing import chosen_basis
 from contbal.second_stage.own_terms import LinearModel
 from contbal.second_stage.projector import Projector, Refined, gain_of, undone_share
 from contbal.second_stage.restoring import factor_on_both
+from contbal.second_stage.unmixing import unmixed
 from contbal.weighted import coefficient_of
 
 # A correction to a dose's mean is damped where its variance exceeds this share of the dose's.
@@ -43,7 +44,8 @@ def refine_dose(
     model = LinearModel(sample.treatment[None], v[None], net, residuals.second[0])
     if not (basis := chosen_basis(stage, residuals, model, lines, weights, seed, by_mean)):
         return Refined(nuisance, basis)
-    v, change, r, noise = _projected(stage, nuisance, basis, residuals, weights, base)
+    v, change, r, noise, stretch = _projected(stage, nuisance, basis, residuals, weights, base)
+    r = unmixed(stage, basis, v, r, stretch, weights, seed)
     new: dict[str, Any] = {
         "treatment_mean": sample.treatment - sample.within(v, precision),
         "outcome_mean": sample.outcome - sample.within((base + change) * v + r, precision),
@@ -81,8 +83,8 @@ def _projected(
     residuals: Residuals,
     weights: Floats,
     base: Floats | float,
-) -> tuple[Floats, float, Floats, Floats]:
-    """Return the new v, the change in the slope λ, the new u − λv, and the new Y − μ."""
+) -> tuple[Floats, float, Floats, Floats, float]:
+    """Return the new v, the change in λ, the new u − λv and Y − μ, and the stretch in those two."""
     sample, v = stage.sample, residuals.first
     coefficient = partial(coefficient_of, weights=weights)
     noise = [sample.outcome - nuisance["response"]] if "response" in nuisance else []
@@ -122,4 +124,4 @@ def _projected(
         # gone. So it departs from ρ + λv only as far as that still predicts the outcome.
         gap = r - (left.rescaled[-1] - coefficient(left.rescaled[-1], new_v) * new_v)
         explained = np.clip(coefficient(r, gap), 0, 1) * gap
-    return new_v, change, stretch * r, stretch * (r - explained)
+    return new_v, change, stretch * r, stretch * (r - explained), stretch

@@ -45,13 +45,7 @@ def shared_trends(
     Likeness is a ridge regression's hat matrix, which exists for any number of controls.
     """
     sample, rows, p = stage.sample, stage.rows(seed), lines.size
-    weights = weights[rows] / weights[rows].mean()
-    absorb = sample.effects.among(rows).absorber(weights) if sample.effects else np.asarray
-
-    def centred(values: Floats) -> Floats:
-        values = absorb(values)
-        return (values - (values @ weights)[:, None] / len(rows)) * np.sqrt(weights)
-
+    centred = stage.centring(weights, rows)
     x = centred(lines.values(p, rows))
     if p > len(rows):
         # Only the rows' products matter, and a square factor has the same.

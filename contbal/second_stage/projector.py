@@ -1,5 +1,6 @@
 """What every second stage needs: choose a basis for some residuals, and project it out."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from contbal._typing import Bools, Floats, Ints
 from contbal.formula.sample import Sample
-from contbal.learners.basis import FEWEST_TO_SHARE, Basis, Constant, Lines
+from contbal.learners.basis import FEWEST_TO_SHARE, Basis, Constant, Lines, weighted
 from contbal.learners.dictionary import Dictionary
 from contbal.learners.least_squares import LeastSquares
 from contbal.learners.projection import Projection, project, share_undone
@@ -75,6 +76,17 @@ class Projector:
         """Return the rows that a split's basis is chosen on."""
         rows = search_rows(self.sample.effects, np.random.default_rng([seed, 2]))
         return rows if self.training is None else rows[self.training[rows]]
+
+    def centring(self, weights: Floats, rows: Ints) -> Callable[[Floats], Floats]:
+        """Return what takes any effects and the mean out of (k, rows) values, and weights them."""
+        weights, effects = weights[rows] / weights[rows].mean(), self.sample.effects
+        within = effects.among(rows).absorber(weights) if effects else np.asarray
+
+        def centred(values: Floats) -> Floats:
+            values = within(values)
+            return weighted(values - (values @ weights)[:, None] / len(rows), np.sqrt(weights))
+
+        return centred
 
     def independent_rows(self, doses: Floats, weights: Floats) -> float:
         """Return how many independent, equal rows would tell as much of (m, n) residual doses."""

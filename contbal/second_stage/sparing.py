@@ -9,13 +9,10 @@ from scipy.linalg import solve_triangular
 
 from contbal._typing import Floats
 from contbal.clusters import Clusters
-from contbal.learners.basis import Basis, Functions, Lines, evaluate, weighted
+from contbal.learners.basis import Basis, Functions, Lines, evaluate
 from contbal.learners.projection import cholesky
-from contbal.learners.selection import shared_out
+from contbal.learners.selection import FEWEST_ROWS_PER_FUNCTION, shared_out
 from contbal.second_stage.projector import Projector
-
-# The share of the doses' variance that a basis may absorb by chance, beyond a row to a function.
-_MOST_SHARE = 1 / 3
 
 
 def sparing(stage: Projector, basis: Basis, doses: Floats, weights: Floats, seed: int) -> Basis:
@@ -25,12 +22,8 @@ def sparing(stage: Projector, basis: Basis, doses: Floats, weights: Floats, seed
         return basis
     rows = stage.rows(seed)
     ways = [way.among(rows) for way in sample.clusters.ways]
+    centred = stage.centring(weights, rows)
     weights = weights[rows] / weights[rows].mean()
-    within = sample.effects.among(rows).absorber(weights) if sample.effects else np.asarray
-
-    def centred(values: Floats) -> Floats:
-        values = within(values)
-        return weighted(values - (values @ weights)[:, None] / len(rows), np.sqrt(weights))
 
     def costs(family: Functions) -> Floats:
         x = centred(evaluate({family: basis[family]}, rows))
@@ -43,7 +36,7 @@ def sparing(stage: Projector, basis: Basis, doses: Floats, weights: Floats, seed
     # The controls join only if the clusters are enough for them all.
     taken: dict[Functions, Floats] = {of: costs(of) for of in basis if not isinstance(of, Lines)}
     wanted = {family: int(of[-1]) + 1 for family, of in taken.items()}
-    if sum(wanted.values()) <= (room := int(_MOST_SHARE * len(rows))):
+    if sum(wanted.values()) <= (room := len(rows) // FEWEST_ROWS_PER_FUNCTION):
         return basis
     kept = {of: int(taken[of].searchsorted(most)) for of, most in shared_out(room, wanted).items()}
     return {family: count for family, count in (basis | kept).items() if count}
