@@ -51,15 +51,17 @@ def one_line(sample: Sample, nuisance: Nuisance) -> BiasScores:
     v, u = _residuals(sample, nuisance)
     w = 1 / nuisance["variance"] if "variance" in nuisance else 1.0
     slope = _mean(sample, w * v * u) / _mean(sample, w * v**2)
-    return BiasScores(w * (u - slope * v) ** 2, w * v**2, w * v**2)
+    of_dose, of_outcome = nuisance.inflation
+    return BiasScores(w * (u - slope * v) ** 2 / of_outcome, of_dose * w * v**2, w * v**2)
 
 
 def line_by_stratum(sample: Sample, nuisance: Nuisance) -> BiasScores:
     """Score a line in each stratum: g = ρ + λ·v and α = v / V, so that ν² = E[1 / V]."""
     v, u = _residuals(sample, nuisance)
     spread, squares = nuisance["treatment_variance"], (u - nuisance["slope"] * v) ** 2
-    alpha = v / spread
-    return BiasScores(squares, 2 / spread - alpha**2, np.ones(sample.n), plug_in=alpha**2)
+    of_dose, of_outcome = nuisance.inflation
+    plain, ones = of_dose * (v / spread) ** 2, np.ones(sample.n)
+    return BiasScores(squares / of_outcome, 2 * of_dose / spread - plain, ones, plug_in=plain)
 
 
 def of_arms(sample: Sample, nuisance: Nuisance) -> BiasScores:
@@ -70,6 +72,7 @@ def of_arms(sample: Sample, nuisance: Nuisance) -> BiasScores:
     h = arms.tilt
     share = (h[:, None] * variances / arms.propensities) @ pairs
     residual = (sample.outcome - own_arm(arms.means, arm)) ** 2 / own_arm(variances, arm)
+    residual /= nuisance.inflation[1]
     b = (h / own_arm(arms.propensities, arm)) ** 2 * own_arm(variances, arm)
     return BiasScores(residual, b[:, None] * (2 * share - pairs[arm]), b, h[:, None] * share)
 
@@ -77,12 +80,17 @@ def of_arms(sample: Sample, nuisance: Nuisance) -> BiasScores:
 def line_moments(sample: Sample, nuisance: Nuisance) -> Moments:
     """Return the moments of one line, or of a line in each stratum if there are slopes."""
     v, u = _residuals(sample, nuisance)
-    if "slope" not in nuisance:
-        slope = _mean(sample, v * u) / _mean(sample, v**2)
-        return Moments(slope, float(_mean(sample, (u - slope * v) ** 2)), 1 / _mean(sample, v**2))
-    rest, spread = u - nuisance["slope"] * v, nuisance["treatment_variance"]
-    estimate = _mean(sample, nuisance["slope"] + v * rest / spread)
-    return Moments(estimate, float(_mean(sample, rest**2)), _mean(sample, 1 / spread))
+    if "slope" in nuisance:
+        slope, spread = nuisance["slope"], nuisance["treatment_variance"]
+    else:
+        spread = np.full(sample.n, _mean(sample, v**2))
+        slope = _mean(sample, v * u) / spread
+    rest, (of_dose, of_outcome) = u - slope * v, nuisance.inflation
+    return Moments(
+        _mean(sample, slope + v * rest / spread),
+        float(_mean(sample, rest**2)) / of_outcome,
+        of_dose * _mean(sample, 1 / spread),
+    )
 
 
 def arm_moments(sample: Sample, nuisance: Nuisance, weighting: Nuisance) -> Moments:
@@ -95,7 +103,7 @@ def arm_moments(sample: Sample, nuisance: Nuisance, weighting: Nuisance) -> Mome
     correction = (r / own_arm(arms.propensities, arm))[:, None] * contrasts[arm]
     return Moments(
         _mean(sample, h * (arms.means @ contrasts + correction)),
-        float(_mean(sample, r**2 / own_arm(variances, arm))),
+        float(_mean(sample, r**2 / own_arm(variances, arm))) / nuisance.inflation[1],
         _mean(sample, h**2 * variances / arms.propensities) @ np.abs(contrasts),
     )
 

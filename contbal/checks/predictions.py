@@ -21,7 +21,8 @@ _CLEAR_TRENDS = 2.3
 def of_dose(fit: Evidence) -> list[Finding]:
     """Check for a treatment that the controls determine, and for learners worse than a constant."""
     sample, findings = fit.sample, []
-    for name, target in (("treatment_mean", sample.treatment), ("outcome_mean", sample.outcome)):
+    targets = {"treatment_mean": sample.treatment, "outcome_mean": sample.outcome}
+    for (name, target), inflation in zip(targets.items(), _inflation(fit), strict=True):
         effects = target - sample.within(target)
         target, means = target - effects, [split[name] - effects for split in fit.nuisances]
         r2 = _median_r2(target, [(mean, sample.row_weights) for mean in means])
@@ -44,7 +45,7 @@ def of_dose(fit: Evidence) -> list[Finding]:
                 # A mean that was fitted by precision is judged by it too.
                 weights = [sample.row_weights / split["variance"] for split in fit.nuisances]
                 r2 = max(r2, _median_r2(target, list(zip(means, weights, strict=True))))
-            findings += _worse_than_a_constant(name, r2)
+            findings += _worse_than_a_constant(name, r2, inflation)
     return findings
 
 
@@ -53,7 +54,7 @@ def of_arms(fit: Evidence) -> list[Finding]:
     sample = fit.sample
     means = (own_arm(Arms.read(sample, split).means, sample.arm_codes) for split in fit.nuisances)
     r2 = _median_r2(sample.outcome, [(mean, sample.row_weights) for mean in means])
-    return _worse_than_a_constant("response", r2)
+    return _worse_than_a_constant("response", r2, _inflation(fit)[1])
 
 
 def confounding_left(fit: Evidence) -> list[Finding]:
@@ -123,8 +124,13 @@ def _median_r2(target: Floats, fits: Sequence[tuple[Floats, Floats]]) -> float:
     return float(np.median([rmse_and_r2(target, *fit)[1] for fit in fits]))
 
 
-def _worse_than_a_constant(name: str, r2: float) -> list[Finding]:
-    if not r2 < -0.25:
+def _inflation(fit: Evidence) -> Floats:
+    return np.median([split.inflation for split in fit.nuisances], axis=0)
+
+
+def _worse_than_a_constant(name: str, r2: float, inflation: float) -> list[Finding]:
+    # Residuals that were enlarged on purpose are no fault of the learner's.
+    if not 1 - (1 - r2) / inflation < -0.25:
         return []
     text = (
         f"The held-out predictions of {name!r} are much worse than a constant "

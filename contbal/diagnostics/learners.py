@@ -67,6 +67,6 @@ def within_r2(fit: CrossFit) -> float:
     outcome = sample.within(sample.outcome)
     for split in fit.nuisances:
         (v,), u = fit.estimand.residuals(sample, split)
-        residuals = sample.within(u - fit.estimate.params[0] * v)
+        residuals = sample.within(u - fit.estimate.params[0] * v) / np.sqrt(split.inflation[1])
         shares.append(rmse_and_r2(outcome, outcome - residuals, sample.row_weights)[1])
     return float(np.mean(shares))

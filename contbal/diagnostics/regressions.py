@@ -4,12 +4,17 @@ from functools import partial
 
 import numpy as np
 
+from contbal._parallel import one_blas_thread
 from contbal._typing import Floats
 from contbal.checks.noise import bounded_residual
 from contbal.estimands import Dose
 from contbal.fitting import CrossFit, Estimated
+from contbal.learners.features import Features
 from contbal.nuisance import descriptive
 from contbal.nuisance.values import Arms, Nuisance, arm_columns
+from contbal.refining import dictionary_of
+from contbal.second_stage.describing import noise_left
+from contbal.second_stage.projector import Projector
 
 # A variance that divides is kept above this share of the mean squared residual.
 _LEAST_SHARE = 1e-4
@@ -115,13 +120,23 @@ def _fit(fit: Estimated, name: str) -> dict[str, Floats]:
     if name == "stratum_weight":
         return {name: descriptive.on_controls(sample, raw_weights(fit), split, square=True)}
     if name == "response_correction":
-        return {
-            name: plain("response") - sample.outcome + fit.averaged(partial(_net_residual, fit))
-        }
+        noise = _noise(fit, plain("response"), plain("variance_by_dose"))
+        return {name: fit.averaged(partial(_net_residual, fit)) - noise}
     if (mean := name.removesuffix("_correction")) in _MEANS:
         return {name: plain(mean) - fit.averaged(lambda split: split[mean])}
     propensity = fit.averaged(lambda split: split["treatment_mean"])
     return dict(descriptive.arm_means(sample, propensity, split))
+
+
+def _noise(fit: CrossFit, response: Floats, variance: Floats) -> Floats:
+    """Return Y − μ for a first stage's μ, with a second stage if the fit itself needed one."""
+    r, sample = fit.sample.outcome - response, fit.without_isolated.sample
+    if fit.second_stage and fit.second_stage.functions:
+        kept, seed = np.flatnonzero(fit.kept(np.ones(len(r)))), fit.settings.split_seeds[0]
+        with one_blas_thread():
+            dictionary = dictionary_of(sample, Features(sample.controls), seed, 1)
+            r[kept] = noise_left(Projector(sample, dictionary), r[kept], variance[kept], seed)
+    return r
 
 
 def _net_residual(fit: CrossFit, split: Nuisance) -> Floats:

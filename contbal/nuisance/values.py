@@ -34,6 +34,9 @@ class Nuisance:
         For each nuisance that a stack fitted, its members' weights, averaged over folds.
     widening : float
         A factor on the standard error, for errors of the second stage that no score shows.
+    inflation : tuple of float
+        The variances of the dose's and the outcome's residuals, over those that they stand for.
+        The second stage scales them so that the scores allow for its degrees of freedom.
     """
 
     predictions: Mapping[str, Floats]
@@ -41,6 +44,7 @@ class Nuisance:
     floored: Mapping[str, Bools] = field(default_factory=dict)
     members: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
     widening: float = 1.0
+    inflation: tuple[float, float] = (1.0, 1.0)
 
     def __post_init__(self) -> None:
         arrays: list[np.ndarray] = [self.folds, *self.predictions.values(), *self.floored.values()]

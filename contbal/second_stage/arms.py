@@ -43,7 +43,7 @@ def refine_arms(stage: Projector, nuisance: Nuisance, seed: int) -> Refined:
     if not (basis := chosen_basis(stage, residuals, model, lines, weights, seed, [])):
         return Refined(nuisance, basis)
     balanced = replace(first, propensities=_balanced(stage, stage.found or basis, first, weights))
-    means = _projected_means(stage, basis, balanced, fitted, weights)
+    means, inflation = _projected_means(stage, basis, balanced, fitted, weights)
     new = {
         arm_column(name, arm): of
         for name, values in (("treatment_mean", balanced.propensities), ("response", means))
@@ -56,7 +56,7 @@ def refine_arms(stage: Projector, nuisance: Nuisance, seed: int) -> Refined:
         gain = gain_of(before, after, weights)
         names = (arm_column("variance", arm) for arm in sample.arms)
         new |= {name: stage.scaled(nuisance, name, gain) for name in names}
-    return Refined(nuisance.replacing(new), basis)
+    return Refined(replace(nuisance.replacing(new), inflation=(1.0, inflation)), basis)
 
 
 def arm_residuals(sample: Sample, arms: Arms) -> tuple[Residuals, Floats]:
@@ -110,8 +110,8 @@ def _restored(sample: Sample, shares: Floats, leverage: Floats, weights: Floats)
 
 def _projected_means(
     stage: Projector, basis: Basis, arms: Arms, fitted: Floats, weights: Floats
-) -> Floats:
-    """Return the (n, J) means after one correction for all arms, and a new level for each."""
+) -> tuple[Floats, float]:
+    """Return the (n, J) means after one correction for all arms, and their residuals' inflation."""
     sample, own = stage.sample, stage.sample.arm_codes
     levels, common = _levels_and_common_part(sample, arms)
     varying = arms.means - levels - common[:, None]
@@ -145,7 +145,9 @@ def _projected_means(
         * hidden ** (2 if sample.clusters else 1)
     )
     means = levels + change @ _contrasts(sample) + (1 - flattened) * varying
-    return means + (sample.outcome - own_arm(means, own) - stretch * restoring * r)[:, None]
+    r *= stretch * restoring
+    means += (sample.outcome - own_arm(means, own) - r)[:, None]
+    return means, gain_of(rescaled, r, weights)
 
 
 def _levels_and_common_part(sample: Sample, arms: Arms) -> tuple[Floats, Floats]:

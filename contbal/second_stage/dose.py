@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -21,6 +21,17 @@ from contbal.weighted import coefficient_of
 
 # A correction to a dose's mean is damped where its variance exceeds this share of the dose's.
 _MOST_UNCERTAINTY = 1.0
+
+
+class _Projected(NamedTuple):
+    """The new v, the change in λ, the new u − λv and Y − μ, and the stretch in those two."""
+
+    v: Floats
+    change: float
+    r: Floats
+    noise: Floats
+    stretch: float
+    inflation: tuple[float, float]
 
 
 def refine_dose(
@@ -44,7 +55,8 @@ def refine_dose(
     model = LinearModel(sample.treatment[None], v[None], net, residuals.second[0])
     if not (basis := chosen_basis(stage, residuals, model, lines, weights, seed, by_mean)):
         return Refined(nuisance, basis)
-    v, change, r, noise, stretch = _projected(stage, nuisance, basis, residuals, weights, base)
+    left = _projected(stage, nuisance, basis, residuals, weights, base)
+    v, change, r, noise, stretch, inflation = left
     r = unmixed(stage, basis, v, r, stretch, weights, seed)
     new: dict[str, Any] = {
         "treatment_mean": sample.treatment - sample.within(v, precision),
@@ -62,7 +74,7 @@ def refine_dose(
         gain = gain_of(sample.outcome - nuisance["response"], noise, weights)
         new["response"] = sample.outcome - noise
         new["variance"] = stage.scaled(nuisance, "variance", gain)
-    return Refined(nuisance.replacing(new), basis)
+    return Refined(replace(nuisance.replacing(new), inflation=inflation), basis)
 
 
 def dose_residuals(
@@ -83,8 +95,7 @@ def _projected(
     residuals: Residuals,
     weights: Floats,
     base: Floats | float,
-) -> tuple[Floats, float, Floats, Floats, float]:
-    """Return the new v, the change in λ, the new u − λv and Y − μ, and the stretch in those two."""
+) -> _Projected:
     sample, v = stage.sample, residuals.first
     coefficient = partial(coefficient_of, weights=weights)
     noise = [sample.outcome - nuisance["response"]] if "response" in nuisance else []
@@ -96,6 +107,7 @@ def _projected(
         undone = undone_share(left.residuals[j], left.residuals[j + 2], weights)
         for of in left.residuals, left.rescaled:
             of[j] += undone * of[j + 2]
+    true_to_size = left.rescaled
     restoring = factor_on_both(left, weights, sample.clusters) if np.ptp(weights) else None
     if restoring is not None and not sample.clusters:
         left = replace(left, rescaled=restoring * left.residuals)
@@ -124,4 +136,6 @@ def _projected(
         # gone. So it departs from ρ + λv only as far as that still predicts the outcome.
         gap = r - (left.rescaled[-1] - coefficient(left.rescaled[-1], new_v) * new_v)
         explained = np.clip(coefficient(r, gap), 0, 1) * gap
-    return new_v, change, stretch * r, stretch * (r - explained), stretch
+    r, of_dose, of_outcome = stretch * r, *true_to_size[:2]
+    inflation = gain_of(of_dose, new_v, weights), gain_of(of_outcome - change * of_dose, r, weights)
+    return _Projected(new_v, change, r, r - stretch * explained, stretch, inflation)

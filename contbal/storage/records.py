@@ -130,6 +130,7 @@ _SPLIT = Record(
         "on_floor": ("floored", MapOf(Array("booleans", "n"))),
         "stack_weights": ("members", MapOf(MapOf(NUMBER))),
         "widening": ("widening", NUMBER),
+        "inflation": ("inflation", Pair(NUMBER, NUMBER)),
     },
 )
 

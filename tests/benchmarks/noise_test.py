@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 import contbal as cb
+from contbal.simulate.confounders import CONFOUNDERS
 
 # For each design, whether the noise truly depends on the controls and on the dose.
 TRUTH = {
@@ -19,7 +20,7 @@ TRUTH = {
     "many": (False, False),
     "hines": (False, False),
     "spike": (True, True),
-}
+} | dict.fromkeys(CONFOUNDERS, (False, False))
 MOST_SIZE, LEAST_POWER = 0.07, 0.9
 
 

@@ -1,0 +1,57 @@
+"""Residuals that are enlarged for the standard error's sake do not pass for the noise."""
+
+import numpy as np
+import pytest
+
+import contbal as cb
+from contbal.diagnostics.learners import within_r2
+from contbal.learners.surfaces import Surface
+from contbal.second_stage import choosing
+from tests.benchmarks.studies import ONE_SPLIT
+
+N = 1500
+pytestmark = pytest.mark.filterwarnings("ignore::contbal.ContbalWarning")
+
+
+@pytest.fixture(autouse=True)
+def many_functions(monkeypatch):
+    """Take a large basis beside three controls, and a small one beside two."""
+
+    def many(stage, *_):
+        count = 450 if stage.sample.controls.shape[1] == 3 else 10
+        return {Surface(tuple(stage.dictionary.axes[:2])): count}
+
+    monkeypatch.setattr(choosing, "search_past_lines", many)
+    monkeypatch.setattr("contbal.refining._finer", lambda *_: (0.0, {}))
+
+
+def draw():
+    rng = np.random.default_rng(0)
+    return rng.uniform(size=(N, 3)), *rng.normal(size=(2, N))
+
+
+@pytest.mark.parametrize("estimand", ["homoskedastic", "within"])
+@pytest.mark.parametrize("cluster", [None, np.arange(N) // 10], ids=["rows", "clusters"])
+def test_the_bias_bound_has_the_scale_of_the_true_residuals(estimand, cluster):
+    """Both residuals have a variance of one, so σ²ν² is one too, and each bound lies ½ away."""
+    x, v, noise = draw()
+    fit = cb.WADE(v + noise, v, x, cluster=cluster).fit(estimand, **ONE_SPLIT)
+    bounds = fit.sensitivity(cf_y=0.25, cf_d=0.5).bounds
+    assert (bounds["upper"] - bounds["lower"]).item() == pytest.approx(1, abs=0.07)
+
+
+@pytest.mark.parametrize("model", [cb.WADE, cb.Overlap])
+def test_a_benchmark_has_its_own_strength_whatever_the_size_of_each_basis(model):
+    x, v, noise = draw()
+    dose = v if model is cb.WADE else np.digitize(v, [-0.4, 0.4])
+    fit = model(dose + 2 * x[:, 2] + noise, dose, x).fit(**ONE_SPLIT)
+    gains = fit.sensitivity(benchmark="x3", n_jobs=1).benchmarks()
+    np.testing.assert_allclose(gains["cf_y"], 2**2 / 12, atol=0.08)
+
+
+def test_a_panel_of_pure_noise_has_no_within_r2_and_no_poor_learner():
+    x, v, noise = draw()
+    fit = cb.WADE(noise, v, x, absorb=np.arange(N) // 5).fit(**ONE_SPLIT)
+    assert fit._fit.nuisances[0].inflation[1] > 1.3
+    assert abs(within_r2(fit._fit)) < 0.08
+    assert not any("worse than a constant" in note for note in fit.notes)
