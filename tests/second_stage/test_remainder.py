@@ -67,7 +67,7 @@ def test_the_estimate_moves_toward_the_oracle_and_the_error_allows_for_as_much_a
     ],
 )
 def test_every_kind_of_fit_is_served(monkeypatch, entry, treatment, estimand, options):
-    data = landscape(height=3)[0].assign(unit=np.arange(1500) // 10, w=1 + np.arange(1500) % 2)
+    data = landscape()[0].assign(unit=np.arange(1500) // 10, w=1 + np.arange(1500) % 2)
     data["arm"] = pd.qcut(data.d, 3, labels=list("abc"))
     controls = " + ".join(data.filter(like="x"))
     model = entry(f"y ~ {treatment} | {controls}", data, **options)
@@ -81,7 +81,7 @@ def test_every_kind_of_fit_is_served(monkeypatch, entry, treatment, estimand, op
 @pytest.mark.filterwarnings("ignore::contbal.ContbalWarning")
 @pytest.mark.parametrize("options", [{}, {"absorb": "unit"}])
 def test_subgroups_inherit_the_widening(options):
-    data = landscape(height=3)[0].assign(unit=np.arange(1500) // 10)
+    data = landscape()[0].assign(unit=np.arange(1500) // 10)
     fit = cb.wade("y ~ d | . - unit", data, **options).fit(**ONE_SPLIT)
     assert fit._fit.nuisances[0].widening > 1.5
     halves = fit.by("odd", data=data.assign(odd=data.unit % 2))
