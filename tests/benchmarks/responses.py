@@ -16,7 +16,7 @@ REDRAWS = 800
 
 
 class Survey:
-    """Age, schooling, sex, income, children and a score, with an index `h` and `f` for each mean."""
+    """Six ordinary controls, with an index `h` for the dose and `f` for the outcome."""
 
     def __init__(self, n, rng):
         self.rng, z = rng, 0.85 * rng.normal(size=(6, n)) + 0.5 * rng.normal(size=n)
