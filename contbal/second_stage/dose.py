@@ -55,8 +55,9 @@ def refine_dose(
     model = LinearModel(sample.treatment[None], v[None], net, residuals.second[0])
     if not (basis := chosen_basis(stage, residuals, model, lines, weights, seed, by_mean)):
         return Refined(nuisance, basis)
-    left = _projected(stage, nuisance, basis, residuals, weights, base)
-    v, change, r, noise, stretch, inflation = left
+    v, change, r, noise, stretch, inflation = _projected(
+        stage, nuisance, basis, residuals, weights, base
+    )
     r = unmixed(stage, basis, v, r, stretch, weights, seed)
     new: dict[str, Any] = {
         "treatment_mean": sample.treatment - sample.within(v, precision),
@@ -107,7 +108,8 @@ def _projected(
         undone = undone_share(left.residuals[j], left.residuals[j + 2], weights)
         for of in left.residuals, left.rescaled:
             of[j] += undone * of[j + 2]
-    true_to_size = left.rescaled
+    # These two have the variances of the true residuals.
+    of_dose, of_outcome = left.rescaled[:2]
     restoring = factor_on_both(left, weights, sample.clusters) if np.ptp(weights) else None
     if restoring is not None and not sample.clusters:
         left = replace(left, rescaled=restoring * left.residuals)
@@ -136,6 +138,6 @@ def _projected(
         # gone. So it departs from ρ + λv only as far as that still predicts the outcome.
         gap = r - (left.rescaled[-1] - coefficient(left.rescaled[-1], new_v) * new_v)
         explained = np.clip(coefficient(r, gap), 0, 1) * gap
-    r, of_dose, of_outcome = stretch * r, *true_to_size[:2]
+    r = stretch * r
     inflation = gain_of(of_dose, new_v, weights), gain_of(of_outcome - change * of_dose, r, weights)
     return _Projected(new_v, change, r, r - stretch * explained, stretch, inflation)
