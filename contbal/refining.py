@@ -23,6 +23,7 @@ from contbal.nuisance.crossfit import Split, crossfit, select
 from contbal.nuisance.fold_fit import Plan
 from contbal.nuisance.values import Nuisance
 from contbal.second_stage.adaptive import stages_by_fold, variance_factor
+from contbal.second_stage.describing import noise_left
 from contbal.second_stage.edges import blurred_edges
 from contbal.second_stage.finer import finer_basis
 from contbal.second_stage.lines import shared_trends
@@ -111,6 +112,13 @@ def confounding_left(sample: Sample, estimand: Estimand, nuisance: Nuisance, see
     controls = Features(sample.controls)
     dictionary = _learned(sample, controls, doses, outcome, seed + 1)
     return shift_by_basis(Projector(sample, dictionary, None), estimand, nuisance, seed + 1)
+
+
+def noise_past_shapes(sample: Sample, r: Floats, variance: Floats, seed: int) -> Floats:
+    """Return what a second stage of its own leaves of a first stage's Y − μ."""
+    with one_blas_thread():
+        dictionary = dictionary_of(sample, Features(sample.controls), seed, 1)
+        return noise_left(Projector(sample, dictionary), r, variance, seed)
 
 
 def response_misfit(

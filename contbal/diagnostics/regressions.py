@@ -4,17 +4,13 @@ from functools import partial
 
 import numpy as np
 
-from contbal._parallel import one_blas_thread
+from contbal import refining
 from contbal._typing import Floats
 from contbal.checks.noise import bounded_residual
 from contbal.estimands import Dose
 from contbal.fitting import CrossFit, Estimated
-from contbal.learners.features import Features
 from contbal.nuisance import descriptive
 from contbal.nuisance.values import Arms, Nuisance, arm_columns
-from contbal.refining import dictionary_of
-from contbal.second_stage.describing import noise_left
-from contbal.second_stage.projector import Projector
 
 # A variance that divides is kept above this share of the mean squared residual.
 _LEAST_SHARE = 1e-4
@@ -130,12 +126,11 @@ def _fit(fit: Estimated, name: str) -> dict[str, Floats]:
 
 def _noise(fit: CrossFit, response: Floats, variance: Floats) -> Floats:
     """Return Y − μ for a first stage's μ, with a second stage if the fit itself needed one."""
-    r, sample = fit.sample.outcome - response, fit.without_isolated.sample
+    r = fit.sample.outcome - response
     if fit.second_stage and fit.second_stage.functions:
-        kept, seed = np.flatnonzero(fit.kept(np.ones(len(r)))), fit.settings.split_seeds[0]
-        with one_blas_thread():
-            dictionary = dictionary_of(sample, Features(sample.controls), seed, 1)
-            r[kept] = noise_left(Projector(sample, dictionary), r[kept], variance[kept], seed)
+        kept = slice(None) if fit.isolated is None else ~fit.isolated
+        sample, seed = fit.without_isolated.sample, fit.settings.split_seeds[0]
+        r[kept] = refining.noise_past_shapes(sample, r[kept], variance[kept], seed)
     return r
 
 

@@ -32,11 +32,10 @@ def subgroup_draw(name, n, setting, number):
         group = 1 * (x[0] > x[0].mean())
     else:
         controls.append("group")
-    dose = e + v
     if setting == "clusters":
         units = options["cluster"] = rng.integers(n // 10, size=n)
         v = 0.7 * (v + rng.normal(size=n)[units])
-        dose = e + v
+    dose = e + v
     if setting == "weights":
         w = options["weights"] = np.exp(0.7 * rng.normal(size=n))
     if setting == "a panel":

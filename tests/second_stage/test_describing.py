@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import contbal as cb
-from contbal.diagnostics import regressions
+from contbal import refining
 from tests.benchmarks.studies import ONE_SPLIT
 
 pytestmark = pytest.mark.filterwarnings("ignore::contbal.ContbalWarning")
@@ -22,7 +22,7 @@ def fitted(spread=0.0, n=1500):
 
 def test_constant_noise_passes_the_noise_test(monkeypatch):
     assert fitted().noise_test()["pvalue"].min() > 0.01
-    monkeypatch.setattr(regressions, "noise_left", lambda stage, r, *_: r)
+    monkeypatch.setattr(refining, "noise_left", lambda stage, r, *_: r)
     assert fitted().noise_test().loc["controls", "pvalue"] < 1e-4
 
 

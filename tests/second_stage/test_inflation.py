@@ -5,8 +5,6 @@ import pytest
 
 import contbal as cb
 from contbal.diagnostics.learners import within_r2
-from contbal.learners.surfaces import Surface
-from contbal.second_stage import choosing
 from tests.benchmarks.studies import ONE_SPLIT
 
 N = 1500
@@ -14,15 +12,9 @@ pytestmark = pytest.mark.filterwarnings("ignore::contbal.ContbalWarning")
 
 
 @pytest.fixture(autouse=True)
-def many_functions(monkeypatch):
+def many_functions(force_basis):
     """Take a large basis beside three controls, and a small one beside two."""
-
-    def many(stage, *_):
-        count = 450 if stage.sample.controls.shape[1] == 3 else 10
-        return {Surface(tuple(stage.dictionary.axes[:2])): count}
-
-    monkeypatch.setattr(choosing, "search_past_lines", many)
-    monkeypatch.setattr("contbal.refining._finer", lambda *_: (0.0, {}))
+    force_basis(lambda stage: 450 if stage.sample.controls.shape[1] == 3 else 10)
 
 
 def draw():

@@ -8,7 +8,7 @@ from contbal.clusters import Clusters
 from contbal.learners.basis import Constant, evaluate
 from contbal.learners.projection import project
 from contbal.learners.surfaces import Axis, Surface
-from contbal.second_stage import arms, choosing, dose
+from contbal.second_stage import arms, dose
 from contbal.second_stage.restoring import factor_on_both
 from tests.benchmarks.studies import ONE_SPLIT
 
@@ -57,12 +57,10 @@ def drift(setting, n=3000):
 
 @pytest.mark.filterwarnings("ignore::contbal.ContbalWarning")
 @pytest.mark.parametrize("setting", ["rows", "clusters", "arms"])
-def test_the_estimate_stays_with_the_heavy_rows_beside_many_functions(monkeypatch, setting):
-    def many(stage, *_):
-        return {Surface(tuple(stage.dictionary.axes[:2])): 200}
-
-    monkeypatch.setattr(choosing, "search_past_lines", many)
-    monkeypatch.setattr("contbal.refining._finer", lambda *_: (0.0, {}))
+def test_the_estimate_stays_with_the_heavy_rows_beside_many_functions(
+    monkeypatch, force_basis, setting
+):
+    force_basis(lambda _: 200)
     left = drift(setting)
     monkeypatch.setattr(dose, "factor_on_both", lambda *_: None)
     monkeypatch.setattr(arms, "factor_on_one", lambda _: 1.0)

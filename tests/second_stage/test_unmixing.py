@@ -5,8 +5,7 @@ import pandas as pd
 import pytest
 
 import contbal as cb
-from contbal.learners.surfaces import Surface
-from contbal.second_stage import choosing, dose
+from contbal.second_stage import dose
 from tests.benchmarks.studies import ONE_SPLIT
 
 N = 1500
@@ -14,12 +13,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::contbal.ContbalWarning")
 
 
 @pytest.fixture(autouse=True)
-def many_functions(monkeypatch):
-    def many(stage, *_):
-        return {Surface(tuple(stage.dictionary.axes[:2])): 400}
-
-    monkeypatch.setattr(choosing, "search_past_lines", many)
-    monkeypatch.setattr("contbal.refining._finer", lambda *_: (0.0, {}))
+def many_functions(force_basis):
+    force_basis(lambda _: 400)
 
 
 def fitted(moderator, difference=1.0, **options):
