@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from math import ceil
 
 import numpy as np
 
@@ -15,19 +16,20 @@ from contbal.learners.borders import Term
 from contbal.learners.directions import MOST_INPUTS, Candidates, learn_directions, learn_in_turn
 from contbal.learners.features import Features
 from contbal.learners.importance import interacting
-from contbal.learners.inputs import ROWS_TO_LEARN, Subsample, Targets, on_both_scales
+from contbal.learners.inputs import ROWS_TO_LEARN, Subsample, Targets, on_both_scales, with_gaps
 from contbal.learners.kernels import Kernel
 from contbal.learners.polynomials import Polynomial
 from contbal.learners.regimes import find_terms, polished
 from contbal.learners.surfaces import Additive, Axis
 from contbal.learners.variables import Input, look_up
 
-# Every pair of so many controls is tested. The time grows with the square of this.
-_MOST_TESTED = 200
+# Every pair of the first so many controls is tested, and an index is sought in the second so many.
+# The time grows with the squares of these.
+_MOST_TESTED, _MOST_INDEXED = 200, 500
 # Every three and four of so many are tested, and as many of those groups may be taken.
 _MOST_INTERACTING = 12
-# A shape in many controls shows too little in each, so at least so many count as leading.
-_FEWEST_LEADING = 15
+# A shape in many controls shows too little in each, so up to this many all count as leading.
+_ALL_LEADING = 15
 # The rows that controls are tested and directions sharpened on.
 _MOST_ROWS, _MOST_CELLS = 20_000, 4_000_000
 # The rows on the wrong side of a border must dwindle as fast as the standard error.
@@ -107,7 +109,7 @@ def make_dictionary(
     return Dictionary(
         tuple(axis for part in (given, *kernels, *regimes) for axis in part.axes),
         tuple(family for part in (*kernels, *regimes, given) for family in part.learned),
-        [scales[0].inputs[j] for j in plain.ranked[: max(len(plain.chosen), _FEWEST_LEADING)]],
+        _leading(scales[0], kernels[0].leading),
         scales[0].targets,
         Lines(controls) if controls.p > _FEW_LINES * np.sqrt(controls.n) else None,
     )
@@ -118,16 +120,29 @@ def _candidates(controls: Features, some: Subsample) -> list[Candidates]:
     targets = some.targets(z := controls.z(some.rows))
     # A rare dummy can interact in few rows, and a large category would take every place.
     varied = np.array([1 - column.shares.max() for column in controls.columns], np.float32)
-    tested = np.sort(np.argsort(-targets.relevance * varied, kind="stable")[:_MOST_TESTED])
-    inputs, scores = on_both_scales([controls.columns[j] for j in tested], some.rows)
+    order = np.argsort(-targets.relevance * varied, kind="stable")[:_MOST_INDEXED]
+    tested = np.sort(order[:_MOST_TESTED])
+    inputs, scores = with_gaps(*on_both_scales([controls.columns[j] for j in tested]), some.rows)
+    further, further_scores = on_both_scales([controls.columns[j] for j in order[_MOST_TESTED:]])
     # A gap is chosen only for its bends. Its trend is the controls' own.
     relevance = np.pad(targets.relevance[tested], (0, len(inputs) - len(tested)))
-    plain = Candidates.tested(inputs, targets, relevance, controls.p)
+    plain = replace(Candidates.tested(inputs, targets, relevance, controls.p), untested=further)
     if all(scores[j] is inputs[j] for j in plain.chosen):
         return [plain]
     others = np.delete(z, [tested[j] for j in plain.chosen if j < len(tested)], axis=0)
     unskewed = np.vstack([others, look_up([scores[j] for j in plain.chosen], some.rows)])
-    return [replace(plain, inputs=scores, targets=some.targets(unskewed)), plain]
+    targets = some.targets(unskewed)
+    return [replace(plain, inputs=scores, targets=targets, untested=further_scores), plain]
+
+
+def _leading(of: Candidates, heavy: Sequence[Input]) -> list[Input]:
+    """Return the inputs that bend or are `heavy` in a metric, and a few more that may matter.
+
+    Each idle one blurs which rows are alike. So the more controls there are, the fewer are guessed.
+    """
+    count = max(int(np.sum(of.bends > 0)), ceil(_ALL_LEADING**2 / len(of.inputs)))
+    first = [of.inputs[j] for j in of.ranked[:count]]
+    return [*first, *(one for one in heavy if all(one is not x for x in first))][:MOST_INPUTS]
 
 
 def _learn_kernels(of: Candidates, squares: list[int], seed: int) -> Dictionary:
@@ -139,7 +154,8 @@ def _learn_kernels(of: Candidates, squares: list[int], seed: int) -> Dictionary:
     if len((first := found[0]).inputs) > 2:
         rows = of.targets.rows[:ROWS_TO_LEARN]
         learned.append(Polynomial.in_metric(first.inputs, first.mapping, rows, first.fitted))
-    return Dictionary([axis for one in found for axis in one.axes], learned + _interactions(of))
+    axes = [axis for one in found for axis in one.axes]
+    return Dictionary(axes, learned + _interactions(of), first.heavy)
 
 
 def _interactions(of: Candidates) -> list[Learned]:

@@ -1,5 +1,6 @@
 """Choose the inputs that may act together, and learn their directions and a kernel in them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -17,6 +18,10 @@ from contbal.learners.variables import Input, look_up
 
 # The inputs that may act together. Those with no evidence fill any room up to the fewest.
 _FEWEST_INPUTS, MOST_INPUTS = 10, 40
+# An index may be sought in one input to so many rows.
+_ROWS_PER_INDEXED = 5
+# An input is heavy with this share of a metric's weight.
+_HEAVY = 0.015
 # The χ² on four degrees that one useless control in 300 has with the targets.
 _RELEVANT = 16
 # A metric's leading directions serve as axes, if they hold this share of its variance.
@@ -41,6 +46,8 @@ class Candidates:
         The χ² beyond chance of each pair of inputs, and of each input in any role.
     relevance : ndarray
         Each input's χ² with the targets, before their trend was removed.
+    untested : sequence of Input
+        Further controls, which may only join an index.
     """
 
     inputs: list[Input]
@@ -49,6 +56,7 @@ class Candidates:
     bends: Floats
     relevance: Floats
     p: int
+    untested: Sequence[Input] = ()
 
     @classmethod
     def tested(
@@ -97,6 +105,13 @@ class Directions(NamedTuple):
     mapping: Floats
     fitted: float
 
+    @property
+    def heavy(self) -> list[Input]:
+        """The inputs that the metric weighs most, from the heaviest."""
+        weights = np.sum(self.mapping**2, axis=0)
+        order = np.argsort(-weights, kind="stable")
+        return [self.inputs[j] for j in order if weights[j] > _HEAVY * weights.sum()]
+
 
 def learn_directions(of: Candidates, squares: list[int], seed: int) -> Directions:
     """Learn a metric on the chosen inputs and the `squares` of some, or else on all the inputs."""
@@ -104,13 +119,12 @@ def learn_directions(of: Candidates, squares: list[int], seed: int) -> Direction
     inputs = [*(of.inputs[j] for j in chosen), *(squared(of.inputs[j]) for j in squares)]
     if not squares:
         # An index may hold inputs that show no evidence on their own.
-        supported = 2 * len(targets.rows) // ROWS_PER_INPUT
-        inputs += [of.inputs[j] for j in of.ranked[len(chosen) : supported]]
+        ranked = [*(of.inputs[j] for j in of.ranked), *of.untested]
+        inputs += ranked[len(chosen) : len(targets.rows) // _ROWS_PER_INDEXED]
     few, n = slice(ROWS_TO_LEARN), len(inputs[0].bins)
     x, values = look_up(inputs, targets.rows[few]), targets.values[:, few]
-    start = first_metric(x, values, targets.trends[:, few], of.bends[chosen + squares])
-    mapping = learn_metric(x, values, start, rng)
-    shares, used = (mapping @ x).var(axis=1), np.flatnonzero(np.sum(mapping**2, axis=0) > 1e-6)
+    mapping = _metric(x, values, targets.trends[:, few], of.bends[chosen + squares], rng)
+    shares, used = (mapping @ x).var(axis=1), np.flatnonzero(_is_used(mapping))
     inputs, mapping = [inputs[j] for j in used], mapping[:, used]
     directions = mapping[:LEADING][shares[:LEADING] > _LEAST_SHARE]
     if not squares:
@@ -142,6 +156,26 @@ def learn_in_turn(of: Candidates, seed: int) -> list[Directions]:
     inputs = [of.inputs[j] for j in np.flatnonzero(rest)]
     others = Candidates.tested(inputs, left, of.relevance[rest], of.p)
     return [first, learn_directions(others, [], seed + 1)]
+
+
+def _metric(
+    x: Floats, targets: Floats, trends: Floats, bends: Floats, rng: np.random.Generator
+) -> Floats:
+    """Learn a metric on (p, rows) inputs, of which the first few were tested for `bends`.
+
+    Many inputs hide a faint direction. So the search then starts again among those that it kept.
+    """
+    mapping = learn_metric(x, targets, first_metric(x, targets, trends, bends), rng)
+    if len(x) <= max(MOST_INPUTS, len(bends)):
+        return mapping
+    kept = _is_used(mapping) | (np.arange(len(x)) < len(bends))
+    start = first_metric(x[kept], targets, trends, bends) @ np.eye(len(x))[kept]
+    start /= np.sqrt((start @ x).var(axis=1).sum()) or 1.0
+    return learn_metric(x, targets, np.vstack([start, mapping]), rng)
+
+
+def _is_used(mapping: Floats) -> Bools:
+    return np.sum(mapping**2, axis=0) > 1e-6
 
 
 def _shares_told(points: Floats, inputs: Floats) -> Floats:

@@ -45,7 +45,7 @@ class Targets(NamedTuple):
     def without(self, functions: Floats) -> "Targets":
         """Return the targets less their fit on some (k, rows) functions."""
         left = standardized(_residuals(self.values, functions.astype(float)))
-        return self._replace(values=_coarse(left))
+        return self._replace(values=_coarse(_uncorrelated(left)))
 
 
 class Subsample(NamedTuple):
@@ -65,22 +65,27 @@ class Subsample(NamedTuple):
         scores = np.hstack([standardized(x) @ raw.T for x in (tame, tame**2)])
         relevance = (np.sum(scores**2, axis=1) / n).astype(np.float32)
         linear = z if p < n / 4 else z[np.argsort(-relevance, kind="stable")[: n // ROWS_PER_INPUT]]
-        left = _residuals(raw, within(linear))
+        left = _detrended(raw, within(linear), p)
         trends, left = raw - left, standardized(left) if detrend else raw
-        left[-1] = standardized(_residuals(left[-1:], left[:-1]))
-        left = np.clip(left, -CLIP_LIMIT, CLIP_LIMIT)
+        left = np.clip(_uncorrelated(left), -CLIP_LIMIT, CLIP_LIMIT)
         left -= left.mean(axis=1, keepdims=True)
         return Targets(rows, _coarse(left), _coarse(trends), relevance)
 
 
-def on_both_scales(columns: Sequence[Column], rows: Ints) -> tuple[list[Input], list[Input]]:
-    """Return the controls and then the gaps between them: as they are, and with no skew.
+def on_both_scales(columns: Sequence[Column]) -> tuple[list[Input], list[Input]]:
+    """Return the controls as they are, and with no skew.
 
     An index of incomes may add up the dollars or their logs, and is curved on the other scale.
     An input that is not skewed is the same object in both lists.
     """
     plain = [_rounded(column.bins, column.levels, column.shares) for column in columns]
-    scores = [*map(_unskewed, plain)]
+    return plain, [*map(_unskewed, plain)]
+
+
+def with_gaps(
+    plain: list[Input], scores: list[Input], rows: Ints
+) -> tuple[list[Input], list[Input]]:
+    """Add to the controls on both scales the gaps between those that move together on some rows."""
     skewed = [of for of, other in zip(plain, scores, strict=True) if of is not other]
     gaps = _gaps(scores, rows) + _gaps(skewed, rows)
     return plain + gaps, [*scores, *map(_unskewed, gaps)]
@@ -131,8 +136,40 @@ def _gaps(inputs: list[Input], rows: Ints) -> list[Input]:
 def _residuals(targets: Floats, predictors: Floats) -> Floats:
     x, targets = standardized(predictors), targets - targets.mean(axis=1, keepdims=True)
     gram = x @ x.T + 1e-6 * np.eye(len(x))
-    residuals = targets - np.linalg.solve(gram, x @ targets.T).T @ x
+    return _less(targets, np.linalg.solve(gram, x @ targets.T).T @ x)
+
+
+def _detrended(targets: Floats, predictors: Floats, p: int) -> Floats:
+    """Return standardised targets less a linear fit in some of p controls.
+
+    Slopes that could be chance are shrunk together, as James and Stein do. Plain least squares
+    would fit part of a shape by idle controls, and leave that as a trend for a metric to find.
+    """
+    x, (k, n) = standardized(predictors), predictors.shape
+    gram, moments = x @ x.T + 1e-6 * np.eye(k), x @ targets.T
+    inverse = np.linalg.inv(gram)
+    slopes = inverse @ moments
+    noise = np.sum((targets - slopes.T @ x) ** 2, axis=1) / (n - k)
+    large = (slopes**2 > 2 * np.log(p) * np.outer(inverse.diagonal(), noise)).any(axis=1)
+    small = slopes.copy()
+    small[large] -= np.linalg.solve(gram[np.ix_(large, large)], moments[large])
+    explained = np.sum(small * (gram @ small), axis=0)
+    by_chance = np.minimum(np.sum(~large) * noise / (explained + 1e-12), 1)
+    return _less(targets, (slopes - by_chance * small).T @ x)
+
+
+def _less(targets: Floats, fit: Floats) -> Floats:
+    """Return what a fit leaves, or zeros where that is only rounding."""
+    residuals = targets - fit
     return residuals * (residuals.std(axis=1) > 1e-6 * targets.std(axis=1))[:, None]
+
+
+def _uncorrelated(targets: Floats) -> Floats:
+    """Take the standardised doses out of the outcome.
+
+    A search would else chase the noise that they share, and taking that out is a bias.
+    """
+    return np.vstack([targets[:-1], standardized(_residuals(targets[-1:], targets[:-1]))])
 
 
 def _coarse(targets: Floats) -> Floats:

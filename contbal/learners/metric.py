@@ -17,7 +17,7 @@ _CENTRES = 160
 _PENALTY = 0.05
 # So many leading directions are turned. The others are too faint to say which way.
 LEADING = 3
-# The χ² that an input must add to the others, to stay in the metric.
+# The χ² that an input must add to the others to stay in the metric, if all of them stay.
 _BAR_TO_STAY = 5
 # An input whose χ² for bending is this has half the weight of a sure one in the first metric.
 _HALF_SURE = 10
@@ -129,21 +129,34 @@ def _turned(
     # Noise alone gives a step a χ² on p degrees. A step that followed it would pass for a shape.
     p = len(covariance)
     clear = np.sum(steps @ covariance * steps, axis=1, keepdims=True) > p + 3 * np.sqrt(2 * p)
+    # Else the step is only in the inputs that stand out, whose χ² the many others would drown.
+    alone = ~clear * steps @ covariance
+    few = np.sum(alone**2, axis=0) > _bar(1, p) * covariance.diagonal()
+    among = covariance[np.ix_(few, few)] + _FLAT * np.eye(few.sum())
     signal[:LEADING] += clear * steps
+    signal[:LEADING, few] += np.linalg.solve(among, alone[:, few].T).T
     return signal
 
 
 def _pruned(signal: Floats, precision: Floats) -> Floats:
     """Drop, weakest first, the inputs that add too little. The others take over their part."""
-    kept = list(range(len(precision)))
-    while len(kept) > 1:
-        worth = np.sum(signal[:, kept] ** 2, axis=0) / precision.diagonal()[kept]
-        if worth.min() > _BAR_TO_STAY:
+    p, variances = len(precision), precision.diagonal().copy()
+    kept, factor = np.ones(p, bool), np.zeros((p, p))
+    for dropped in range(p - 1):
+        worth = np.divide(np.sum(signal**2, axis=0), variances, out=np.full(p, np.inf), where=kept)
+        if worth[j := worth.argmin()] > _bar(p - dropped, p):
             break
-        j = kept.pop(int(worth.argmin()))
-        moved = precision[j] / precision[j, j]
-        signal, precision = (of - np.outer(of[:, j], moved) for of in (signal, precision))
-    return signal
+        # Cholesky's steps give the one row of the remaining inputs' precision that is needed.
+        row = precision[j] - factor[:dropped, j] @ factor[:dropped]
+        signal = signal - np.outer(signal[:, j], row / row[j])
+        factor[dropped], kept[j] = row / np.sqrt(row[j]), False
+        variances -= factor[dropped] ** 2
+    return signal * kept
+
+
+def _bar(kept: int, p: int) -> float:
+    """Return the χ² that each of so many inputs needs, when they are the best of p."""
+    return _BAR_TO_STAY + 2 * np.log(p / kept)
 
 
 def distances(centres: Floats, points: Floats) -> Floats:

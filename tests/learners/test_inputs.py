@@ -4,14 +4,14 @@ import numpy as np
 
 from contbal.learners.columns import prepare
 from contbal.learners.importance import importance
-from contbal.learners.inputs import on_both_scales
+from contbal.learners.inputs import on_both_scales, with_gaps
 from contbal.learners.surfaces import Axis
 from contbal.learners.variables import look_up
 
 
 def inputs_of(*controls):
     rows = np.arange(len(controls[0]))
-    return [look_up(of, rows) for of in on_both_scales([*map(prepare, controls)], rows)]
+    return [look_up(of, rows) for of in with_gaps(*on_both_scales([*map(prepare, controls)]), rows)]
 
 
 def closeness(one, other):

@@ -13,7 +13,7 @@ ROWS = np.arange(3000)
 
 
 def family_of(controls, mapping):
-    inputs = on_both_scales([*map(prepare, controls)], ROWS)[0]
+    inputs = on_both_scales([*map(prepare, controls)])[0]
     return Polynomial.in_metric(inputs, mapping, ROWS, 0), look_up(inputs, ROWS)
 
 
