@@ -26,7 +26,7 @@ class Clusters:
         A second way of clustering. Only `covariance` and `df` heed it.
     jackknife : bool
         Whether a unit's error is how far the estimate moves without it.
-    inflation : float
+    effects_factor : float
         A factor on the covariance, for the freedom that fixed effects have used up.
     visible : float
         The share of a cluster's shock that those effects leave in its own scores, if its rows
@@ -37,7 +37,7 @@ class Clusters:
     codes: Ints | None = None
     crossed: Ints | None = None
     jackknife: bool = False
-    inflation: float = 1.0
+    effects_factor: float = 1.0
     visible: float = 1.0
 
     def __bool__(self) -> bool:
@@ -101,14 +101,14 @@ class Clusters:
         Miller 2011). That can be near zero or below, so a share of each way's own is its floor.
         """
         own = [squares(way) * way.correction for way in self.ways]
-        inflation = self.inflation / (self.visible if self.jackknife else 1)
+        factor = self.effects_factor / (self.visible if self.jackknife else 1)
         if len(own) == 1:
-            return inflation * own[0]
+            return factor * own[0]
         total = own[0] + own[1] - squares(self._cells) * self._cells.correction
         share = 1.0 if self.jackknife else _LEAST_SHARE_OF_ONE_WAY
         for one_way in own:
             total = total + _positive_part(share * one_way - total, own[0] + own[1])
-        return inflation * total
+        return factor * total
 
     @cached_property
     def _cells(self) -> "Clusters":
@@ -126,7 +126,7 @@ class Clusters:
         """Return one less the clusters' leverage in some effects, along a demeaned dose.
 
         A block of k equal clusters takes 1/k of each one's shock. A row's own leverage is not
-        counted, since `inflation` has it.
+        counted, since `effects_factor` has it.
         """
         whole = own = 0.0
         scores = weights * dose

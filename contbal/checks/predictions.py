@@ -22,9 +22,10 @@ def of_dose(fit: Evidence) -> list[Finding]:
     """Check for a treatment that the controls determine, and for learners worse than a constant."""
     sample, findings = fit.sample, []
     targets = {"treatment_mean": sample.treatment, "outcome_mean": sample.outcome}
-    for (name, target), inflation in zip(targets.items(), _inflation(fit), strict=True):
+    splits = [split.true_to_size(sample) for split in fit.nuisances]
+    for name, target in targets.items():
         effects = target - sample.within(target)
-        target, means = target - effects, [split[name] - effects for split in fit.nuisances]
+        target, means = target - effects, [split[name] - effects for split in splits]
         r2 = _median_r2(target, [(mean, sample.row_weights) for mean in means])
         if name == "treatment_mean" and r2 > 0.99:
             text = (
@@ -41,20 +42,20 @@ def of_dose(fit: Evidence) -> list[Finding]:
             )
             findings.append(Finding(text, DataWarning))
         else:
-            if "variance" in fit.nuisances[0]:
+            if "variance" in splits[0]:
                 # A mean that was fitted by precision is judged by it too.
-                weights = [sample.row_weights / split["variance"] for split in fit.nuisances]
+                weights = [sample.row_weights / split["variance"] for split in splits]
                 r2 = max(r2, _median_r2(target, list(zip(means, weights, strict=True))))
-            findings += _worse_than_a_constant(name, r2, inflation)
+            findings += _worse_than_a_constant(name, r2)
     return findings
 
 
 def of_arms(fit: Evidence) -> list[Finding]:
     """Check for means of the outcome that are much worse than a constant."""
-    sample = fit.sample
-    means = (own_arm(Arms.read(sample, split).means, sample.arm_codes) for split in fit.nuisances)
+    sample, splits = fit.sample, (split.true_to_size(fit.sample) for split in fit.nuisances)
+    means = (own_arm(Arms.read(sample, split).means, sample.arm_codes) for split in splits)
     r2 = _median_r2(sample.outcome, [(mean, sample.row_weights) for mean in means])
-    return _worse_than_a_constant("response", r2, _inflation(fit)[1])
+    return _worse_than_a_constant("response", r2)
 
 
 def confounding_left(fit: Evidence) -> list[Finding]:
@@ -124,13 +125,8 @@ def _median_r2(target: Floats, fits: Sequence[tuple[Floats, Floats]]) -> float:
     return float(np.median([rmse_and_r2(target, *fit)[1] for fit in fits]))
 
 
-def _inflation(fit: Evidence) -> Floats:
-    return np.median([split.inflation for split in fit.nuisances], axis=0)
-
-
-def _worse_than_a_constant(name: str, r2: float, inflation: float) -> list[Finding]:
-    # Residuals that were enlarged on purpose are no fault of the learner's.
-    if not 1 - (1 - r2) / inflation < -0.25:
+def _worse_than_a_constant(name: str, r2: float) -> list[Finding]:
+    if not r2 < -0.25:
         return []
     text = (
         f"The held-out predictions of {name!r} are much worse than a constant "

@@ -99,8 +99,8 @@ class Sample:
             for codes in self.effects.codes
             if all(varies_within(codes, way).any() for way in ways)
         ]
-        inflation = (self.n - 1) / max(self.n - 1 - sum(int(of.max()) for of in across), 1)
-        units = Clusters(self.n, self.cluster_codes, self.crossed_codes, self.jackknife, inflation)
+        factor = (self.n - 1) / max(self.n - 1 - sum(int(of.max()) for of in across), 1)
+        units = Clusters(self.n, self.cluster_codes, self.crossed_codes, self.jackknife, factor)
         if not (units and across):
             return units
         dose = self.within(self.treatment)

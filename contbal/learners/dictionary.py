@@ -138,10 +138,10 @@ def _candidates(controls: Features, some: Subsample) -> list[Candidates]:
 def _leading(of: Candidates, heavy: Sequence[Input]) -> list[Input]:
     """Return the inputs that bend or are `heavy` in a metric, and a few more that may matter.
 
-    Each idle one blurs which rows are alike. So the more controls there are, the fewer are guessed.
+    Each idle one blurs which rows are alike. So the more there are to guess from, the fewer join.
     """
-    count = max(int(np.sum(of.bends > 0)), ceil(_ALL_LEADING**2 / len(of.inputs)))
-    first = [of.inputs[j] for j in of.ranked[:count]]
+    guessed = ceil(_ALL_LEADING**2 / max(np.sum(~of.dummies), _ALL_LEADING))
+    first = [of.inputs[j] for j in of.ranked[: max(int(np.sum(of.bends > 0)), guessed)]]
     return [*first, *(one for one in heavy if all(one is not x for x in first))][:MOST_INPUTS]
 
 

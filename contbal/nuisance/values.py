@@ -7,6 +7,7 @@ import numpy as np
 
 from contbal._typing import Bools, Floats, Ints
 from contbal.formula.sample import Sample
+from contbal.weighted import coefficient_of
 
 NUISANCE_NAMES = (
     "treatment_mean",
@@ -67,6 +68,25 @@ class Nuisance:
         floored = {name: values[kept] for name, values in self.floored.items()}
         folds = np.unique(self.folds[kept], return_inverse=True)[1]
         return replace(self, predictions=predictions, folds=folds, floored=floored)
+
+    def true_to_size(self, sample: Sample) -> "Nuisance":
+        """Return the predictions with their `inflation` undone, to judge and not to score.
+
+        An arm's mean then holds only on that arm's rows.
+        """
+        if self.inflation == (1, 1):
+            return self
+        (of_dose, of_outcome), y = self.inflation, sample.outcome
+        new = {name: self[name] / of_outcome for name in self.columns_of("variance")}
+        new |= {name: self[name] / of_dose for name in self.columns_of("treatment_variance")}
+        new |= {of: y - (y - self[of]) / of_outcome**0.5 for of in self.columns_of("response")}
+        if "outcome_mean" in self:
+            v, u = sample.treatment - self["treatment_mean"], y - self["outcome_mean"]
+            weights = sample.row_weights / self.predictions.get("variance", 1.0)
+            effect = self.predictions.get("slope", coefficient_of(u, v, weights)) * v
+            new["treatment_mean"] = sample.treatment - v / of_dose**0.5
+            new["outcome_mean"] = y - effect / of_dose**0.5 - (u - effect) / of_outcome**0.5
+        return replace(self.replacing(new), inflation=(1.0, 1.0))
 
     def columns_of(self, nuisance: str) -> list[str]:
         """Return the names of a nuisance's predictions: its own, or one for each arm."""

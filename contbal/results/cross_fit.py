@@ -91,8 +91,8 @@ class CrossFitResults(Results):
             By nuisance: its `learner`, `rmse`, `r2`, and a column for the weight of each member
             of the default stack. For the slope, `r2` is the share of the partially linear
             residual that a varying slope explains. An arm's mean and variance are judged on that
-            arm's rows. The default learner's second stage enlarges the outcome's residuals to
-            allow for its degrees of freedom, which lowers that `r2`, most with few clusters.
+            arm's rows. The default learner enlarges the residuals of `predictions` to allow for
+            its degrees of freedom. Here they have their true size.
 
         Examples
         --------

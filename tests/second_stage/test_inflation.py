@@ -47,3 +47,22 @@ def test_a_panel_of_pure_noise_has_no_within_r2_and_no_poor_learner():
     assert fit._fit.nuisances[0].inflation[1] > 1.3
     assert abs(within_r2(fit._fit)) < 0.08
     assert not any("worse than a constant" in note for note in fit.notes)
+
+
+@pytest.mark.parametrize("estimand", ["homoskedastic", "general", "within"])
+def test_the_means_are_judged_by_residuals_of_their_true_size(estimand):
+    """The dose's residual has a variance of one, and the outcome's one of two."""
+    x, v, noise = draw()
+    fit = cb.WADE(v + noise, v, x, cluster=np.arange(N) // 10).fit(estimand, **ONE_SPLIT)
+    assert fit._fit.nuisances[0].inflation[1] > 1.3
+    rmse = fit.nuisance_fit()["rmse"]
+    assert rmse["treatment_mean"] == pytest.approx(1, abs=0.06)
+    assert rmse["outcome_mean"] == pytest.approx(np.sqrt(2), abs=0.08)
+
+
+def test_the_arms_means_are_judged_by_residuals_of_their_true_size():
+    x, v, noise = draw()
+    arm = np.digitize(v, [-0.4, 0.4])
+    fit = cb.Overlap(arm + noise, arm, x, cluster=np.arange(N) // 10).fit(**ONE_SPLIT)
+    assert fit._fit.nuisances[0].inflation[1] > 1.3
+    np.testing.assert_allclose(fit.nuisance_fit()["rmse"].filter(like="response"), 1, atol=0.12)

@@ -131,7 +131,7 @@ def test_dummies_with_large_effects_do_not_outrank_the_other_controls():
     numbers, (v, noise) = rng.normal(size=(12, 2000)), rng.normal(size=(2, 2000))
     sample = cb.WADE(g + noise, e + v, np.vstack([dummies, numbers]).T)._sample
     leading = dictionary_of(sample, Features(sample.controls), 0, 1).leading
-    assert (len(leading), sum(len(of.values) > 2 for of in leading)) == (15, 12)
+    assert sum(len(of.values) > 2 for of in leading[:15]) == 12
 
 
 @pytest.mark.parametrize("name", ["checker", "triple"])
