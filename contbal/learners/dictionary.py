@@ -140,7 +140,7 @@ def _leading(of: Candidates, heavy: Sequence[Input]) -> list[Input]:
 
     Each idle one blurs which rows are alike. So the more there are to guess from, the fewer join.
     """
-    guessed = ceil(_ALL_LEADING**2 / max(np.sum(~of.dummies), _ALL_LEADING))
+    guessed = ceil(_ALL_LEADING**2 / max(int(np.sum(~of.dummies)), _ALL_LEADING))
     first = [of.inputs[j] for j in of.ranked[: max(int(np.sum(of.bends > 0)), guessed)]]
     return [*first, *(one for one in heavy if all(one is not x for x in first))][:MOST_INPUTS]
 

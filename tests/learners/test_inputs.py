@@ -4,7 +4,7 @@ import numpy as np
 
 from contbal.learners.columns import prepare
 from contbal.learners.importance import importance
-from contbal.learners.inputs import on_both_scales, with_gaps
+from contbal.learners.inputs import Subsample, on_both_scales, standardized, with_gaps
 from contbal.learners.surfaces import Axis
 from contbal.learners.variables import look_up
 
@@ -16,6 +16,10 @@ def inputs_of(*controls):
 
 def closeness(one, other):
     return abs(np.corrcoef(one, other)[0, 1])
+
+
+def targets_of(dose, outcome, x):
+    return Subsample(np.arange(len(dose)), dose[None], outcome, np.asarray, True).targets(x)
 
 
 def test_unrelated_controls_have_no_gaps():
@@ -54,3 +58,29 @@ def test_strong_curves_do_not_lower_the_bar_for_pairs():
     pairs = importance([*map(Axis.of_values, x)], np.arange(20_000), targets)[0]
     assert (pairs.diagonal() > 0).all()
     assert np.count_nonzero(np.triu(pairs, 1)) <= 2
+
+
+def test_idle_controls_take_no_part_of_a_shape():
+    """Least squares on them all would take a fifth of it."""
+    rng = np.random.default_rng(0)
+    x, (v, noise) = rng.normal(size=(200, 1000)), rng.normal(size=(2, 1000))
+    curve = np.cos(2 * x[0]) + v / 2
+    targets = targets_of(curve + 3 * x[1], noise, x)
+    assert closeness(targets.values[0], curve) > 0.99
+
+
+def test_many_small_slopes_are_taken_out_together():
+    rng = np.random.default_rng(0)
+    x, (v, noise) = rng.normal(size=(200, 1000)), rng.normal(size=(2, 1000))
+    trend = np.resize([0.08, -0.08], 200) @ x
+    assert closeness(v + trend, trend) > 0.7
+    assert closeness(targets_of(v + trend, noise, x).values[0], trend) < 0.25
+
+
+def test_the_targets_stay_uncorrelated_when_a_shape_is_taken_out():
+    rng = np.random.default_rng(0)
+    x, (v, noise) = rng.normal(size=(3, 2000)), rng.normal(size=(2, 2000))
+    shape = 2 * standardized(x[:1] ** 2)
+    targets = targets_of(shape[0] + v, shape[0] + noise, x)
+    for values in targets.values, targets.without(shape).values:
+        assert closeness(*values) < 0.05

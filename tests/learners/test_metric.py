@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from contbal.learners.inputs import standardized
-from contbal.learners.metric import curved, learn_metric, whitening
+from contbal.learners.metric import _pruned, curved, learn_metric, whitening
 from contbal.learners.pursuit import pursue
 
 N = 2000
@@ -34,6 +34,28 @@ def test_the_metric_takes_in_inputs_that_it_did_not_start_from_and_leaves_out_id
     mapping = learn_metric(x, noisy(2 * np.abs(index), rng), np.eye(6, 40), rng)
     assert closeness(mapping[0] @ x, index) > 0.99
     assert np.sum(np.abs(mapping[:, 10:]).max(axis=0) > 1e-3) < 10
+
+
+def test_the_metric_takes_in_one_weak_input_among_three_hundred():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(300, N))
+    index = x[0] + x[1] + 0.07 * x[-1]
+    mapping = learn_metric(x, noisy(np.abs(index), rng), np.ones((1, 2)) @ np.eye(2, 300), rng)
+    assert mapping[0, -1] / mapping[0, 0] == pytest.approx(0.07, abs=0.04)
+    assert np.sum(np.abs(mapping).max(axis=0) > 1e-3) < 8
+
+
+@settings(max_examples=20, derandomize=True, deadline=None)
+@given(st.integers(0, 1000))
+def test_the_inputs_that_stay_take_over_the_part_of_the_others_as_in_a_regression(seed):
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=(12, 300)) + rng.normal(size=300)
+    signal = rng.normal(size=(2, 12)) * np.resize([8, 0.5, 0.5], 12)
+    pruned = _pruned(signal, np.linalg.inv(x @ x.T / 300))
+    kept = pruned.any(axis=0)
+    assert 0 < kept.sum() < 12
+    expected = np.linalg.lstsq(x[kept].T, (signal @ x).T, rcond=None)[0].T
+    np.testing.assert_allclose(pruned[:, kept], expected, atol=1e-9)
 
 
 @pytest.mark.parametrize("common", [0, 3])
