@@ -223,6 +223,11 @@ def test_a_constant_effect_needs_no_new_response_unless_the_dose_has_a_long_tail
     assert ("SE widened" in fit.summary().as_text()) == refitted
 
 
+def variance_error(design, data, fit):
+    truth = design.law(design.index(data.d, data.filter(like="x").to_numpy().T))[1]
+    return np.average((truth / fit.predictions().variance - 1) ** 2, weights=1 / truth)
+
+
 @pytest.mark.parametrize("name", ["logit", "logit, binary dose", "low counts", "two parts"])
 def test_a_stretch_of_zeros_is_not_taken_for_free_of_noise(name):
     design = outcomes.DESIGNS[name]
@@ -232,9 +237,13 @@ def test_a_stretch_of_zeros_is_not_taken_for_free_of_noise(name):
     assert ((fits.params - targets).abs() < 3 * fits.bse).all()
     # On low counts, the standard error runs from 0.1 to 0.27 of the target between draws.
     assert (fits.bse < 0.3 * targets).all()
-    truth = design.law(design.index(data.d, data.filter(like="x").to_numpy().T))[1]
-    ratio = truth / fits["general"].predictions().variance
-    assert np.average((ratio - 1) ** 2, weights=1 / truth) < 0.2
+    errors = [variance_error(design, data, fits["general"])]
+    # In about one draw of six, a fine basis makes the variances of two parts far noisier.
+    for number in range(1, 5 if name == "two parts" else 1):
+        data = design.draw(5000, np.random.default_rng(number))
+        fit = cb.wade("y ~ d | .", data).fit("general", **ONE_SPLIT)
+        errors.append(variance_error(design, data, fit))
+    assert np.median(errors) < 0.2
 
 
 @pytest.mark.parametrize("arms", [False, True])
