@@ -92,7 +92,8 @@ class CrossFitResults(Results):
             of the default stack. For the slope, `r2` is the share of the partially linear
             residual that a varying slope explains. An arm's mean and variance are judged on that
             arm's rows. The default learner enlarges the residuals of `predictions` to allow for
-            its degrees of freedom. Here they have their true size.
+            its degrees of freedom. Here they have the size of the true residuals, which flatters
+            it a little beside another learner.
 
         Examples
         --------
