@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from math import ceil
+from typing import Any
 
 import numpy as np
 
@@ -13,10 +14,17 @@ from contbal._typing import Floats, Ints
 from contbal.effects import Effects
 from contbal.learners.basis import Learned, Lines, Regimes
 from contbal.learners.borders import Term
-from contbal.learners.directions import MOST_INPUTS, Candidates, learn_directions, learn_in_turn
+from contbal.learners.directions import Candidates, Directions, learn_directions, learn_in_turn
 from contbal.learners.features import Features
 from contbal.learners.importance import interacting
-from contbal.learners.inputs import ROWS_TO_LEARN, Subsample, Targets, on_both_scales, with_gaps
+from contbal.learners.inputs import (
+    MOST_INPUTS,
+    ROWS_TO_LEARN,
+    Subsample,
+    Targets,
+    on_both_scales,
+    with_gaps,
+)
 from contbal.learners.kernels import Kernel
 from contbal.learners.polynomials import Polynomial
 from contbal.learners.regimes import find_terms, polished
@@ -47,6 +55,7 @@ class Dictionary:
     `leading` are the inputs that are likeliest to matter, with no skew left in them.
     `targets` are what a linear fit in those leaves of the doses and the outcome.
     `lines` are all the controls, unless they are too few for errors in their slopes to matter.
+    Choosing the first kernel's inputs from many has fitted about `picked` of its functions.
     """
 
     axes: Sequence[Axis]
@@ -54,6 +63,7 @@ class Dictionary:
     leading: Sequence[Input] = ()
     targets: Targets | None = None
     lines: Lines | None = None
+    picked: int = 0
 
     @property
     def kernels(self) -> list[Kernel]:
@@ -95,7 +105,8 @@ def make_dictionary(
         more = subsample(int(_ROWS_TO_POLISH_PER_ROOT_ROW * np.sqrt(controls.n)))
 
     # The longest go first, so that the threads end together.
-    plain, searches = scales[-1], [partial(_learn_regimes, of, more) for of in scales]
+    searches: list[Callable[[], Any]] = [partial(_learn_regimes, of, more) for of in scales]
+    plain = scales[-1]
     curved = [j for j in plain.chosen if not plain.dummies[j]]
     searches += [
         partial(_learn_kernels, of, squares, seed)
@@ -103,15 +114,17 @@ def make_dictionary(
         for squares in ([[], curved] if curved else [[]])
     ]
     found = list(run_here(lambda _, search: search(), None, searches, n_jobs=n_jobs))
-    regimes, kernels = found[: len(scales)], found[len(scales) :]
+    regimes = found[: len(scales)]
+    kernels, (metric, *_) = zip(*found[len(scales) :], strict=True)
     singles = [of.axis for of in plain.inputs]
     given = Dictionary(_control_axes(singles, set(plain.chosen)), _additive(singles, plain.pairs))
     return Dictionary(
         tuple(axis for part in (given, *kernels, *regimes) for axis in part.axes),
         tuple(family for part in (*kernels, *regimes, given) for family in part.learned),
-        _leading(scales[0], kernels[0].leading),
+        _leading(scales[0], metric.heavy),
         scales[0].targets,
         Lines(controls) if controls.p > _FEW_LINES * np.sqrt(controls.n) else None,
+        int(metric.picked),
     )
 
 
@@ -145,17 +158,17 @@ def _leading(of: Candidates, heavy: Sequence[Input]) -> list[Input]:
     return [*first, *(one for one in heavy if all(one is not x for x in first))][:MOST_INPUTS]
 
 
-def _learn_kernels(of: Candidates, squares: list[int], seed: int) -> Dictionary:
+def _learn_kernels(of: Candidates, squares: list[int], seed: int) -> tuple[Dictionary, Directions]:
+    """Return the axes and families in some learned metrics, and the first of those."""
     if squares:
         only = learn_directions(of, squares, seed)
-        return Dictionary(only.axes, [only.kernel])
+        return Dictionary(only.axes, [only.kernel]), only
     found = learn_in_turn(of, seed)
     learned: list[Learned] = [one.kernel for one in found]
     if len((first := found[0]).inputs) > 2:
-        rows = of.targets.rows[:ROWS_TO_LEARN]
-        learned.append(Polynomial.in_metric(first.inputs, first.mapping, rows, first.fitted))
+        learned.append(first.polynomial(of.targets.rows[:ROWS_TO_LEARN]))
     axes = [axis for one in found for axis in one.axes]
-    return Dictionary(axes, learned + _interactions(of), first.heavy)
+    return Dictionary(axes, learned + _interactions(of)), first
 
 
 def _interactions(of: Candidates) -> list[Learned]:

@@ -6,18 +6,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from contbal._typing import Bools, Floats
+from contbal._typing import Bools, Floats, Ints
 from contbal.learners.basis import blocks_of
 from contbal.learners.importance import importance
-from contbal.learners.inputs import ROWS_PER_INPUT, ROWS_TO_LEARN, Targets, squared
+from contbal.learners.inputs import MOST_INPUTS, ROWS_PER_INPUT, ROWS_TO_LEARN, Targets, squared
 from contbal.learners.kernels import Kernel
-from contbal.learners.metric import LEADING, first_metric, learn_metric
+from contbal.learners.metric import LEADING, find_metric, is_used
+from contbal.learners.polynomials import Polynomial
 from contbal.learners.pursuit import pursue
 from contbal.learners.surfaces import Axis
 from contbal.learners.variables import Input, look_up
 
-# The inputs that may act together. Those with no evidence fill any room up to the fewest.
-_FEWEST_INPUTS, MOST_INPUTS = 10, 40
+# Inputs with no evidence fill the room of those that may act together, up to this many.
+_FEWEST_INPUTS = 10
 # An index may be sought in one input to so many rows.
 _ROWS_PER_INDEXED = 5
 # An input is heavy with this share of a metric's weight.
@@ -28,8 +29,9 @@ _RELEVANT = 16
 _LEAST_SHARE = 0.02
 # A kernel can follow nothing in more dimensions, and costs too much time with more centres.
 _MOST_DIMENSIONS, _MOST_CENTRES = 12, 450
-# The χ² that learning explains of pure noise, for each input of an axis or a kernel.
-_OVERFIT_BY_AXIS, _OVERFIT_BY_KERNEL = 2.0, 3.0
+# The χ² that learning explains of pure noise, for each number that was fitted. A kernel follows
+# its metric most closely. Chance in the choice of inputs serves every family alike.
+_OVERFIT_BY_AXIS, _OVERFIT_BY_KERNEL, _OVERFIT_BY_PICKING = 2.0, 3.0, 3.0
 # A metric has passed over an input if it can tell less than this share of its variance.
 _PASSED_OVER = 0.6
 # So many of a kernel's functions stand for the shape that it has found.
@@ -96,7 +98,7 @@ class Directions(NamedTuple):
     """A metric's leading directions, and a kernel in it.
 
     `mapping` takes the `inputs` that it uses to the kernel's points. To make it, about so many
-    numbers were `fitted` to the targets.
+    numbers were `fitted` to the targets. Choosing the inputs from more counts as `picked` others.
     """
 
     axes: list[Axis]
@@ -104,6 +106,12 @@ class Directions(NamedTuple):
     inputs: list[Input]
     mapping: Floats
     fitted: float
+    picked: float
+
+    def polynomial(self, rows: Ints) -> Polynomial:
+        """Return the polynomials in the metric, made orthogonal on some rows."""
+        overfit = self.fitted + _OVERFIT_BY_PICKING * self.picked
+        return Polynomial.in_metric(self.inputs, self.mapping, rows, overfit)
 
     @property
     def heavy(self) -> list[Input]:
@@ -123,8 +131,8 @@ def learn_directions(of: Candidates, squares: list[int], seed: int) -> Direction
         inputs += ranked[len(chosen) : len(targets.rows) // _ROWS_PER_INDEXED]
     few, n = slice(ROWS_TO_LEARN), len(inputs[0].bins)
     x, values = look_up(inputs, targets.rows[few]), targets.values[:, few]
-    mapping = _metric(x, values, targets.trends[:, few], of.bends[chosen + squares], rng)
-    shares, used = (mapping @ x).var(axis=1), np.flatnonzero(_is_used(mapping))
+    mapping = find_metric(x, values, targets.trends[:, few], of.bends[chosen + squares], rng)
+    shares, used = (mapping @ x).var(axis=1), np.flatnonzero(is_used(mapping))
     inputs, mapping = [inputs[j] for j in used], mapping[:, used]
     directions = mapping[:LEADING][shares[:LEADING] > _LEAST_SHARE]
     if not squares:
@@ -133,13 +141,15 @@ def learn_directions(of: Candidates, squares: list[int], seed: int) -> Direction
             direction[:], left = pursue(x, left, direction)
     both = np.vstack([directions, mapping[shares > 1e-5][:_MOST_DIMENSIONS]])
     points = np.hstack([both @ look_up(inputs, rows) for rows in blocks_of(n)])
-    # Inputs that were picked from many controls have been fitted to the targets once already.
-    picked = len(used) * (1 + np.log(max(of.p / max(len(chosen), len(used)), 1)))
-    fitted = (picked + len(chosen + squares) / 4) * values.shape[1] / n
-    axes = [Axis.of_values(along, _OVERFIT_BY_AXIS * fitted) for along in points[: len(directions)]]
+    seen = values.shape[1] / n
+    fitted = seen * (len(used) + len(chosen + squares) / 4)
+    picked = seen * len(used) * np.log(max(of.p / max(len(chosen), len(used)), 1))
+    by_picking = _OVERFIT_BY_PICKING * picked
+    along, places = np.split(points, [len(directions)])
+    axes = [Axis.of_values(one, _OVERFIT_BY_AXIS * fitted + by_picking) for one in along]
     count = min(int(3 * np.sqrt(n)), _MOST_CENTRES)
-    kernel = Kernel.covering(points[len(axes) :], count, _OVERFIT_BY_KERNEL * fitted, rng)
-    return Directions(axes, kernel, inputs, mapping, fitted)
+    kernel = Kernel.covering(places, count, _OVERFIT_BY_KERNEL * fitted + by_picking, rng)
+    return Directions(axes, kernel, inputs, mapping, fitted, picked)
 
 
 def learn_in_turn(of: Candidates, seed: int) -> list[Directions]:
@@ -156,26 +166,6 @@ def learn_in_turn(of: Candidates, seed: int) -> list[Directions]:
     inputs = [of.inputs[j] for j in np.flatnonzero(rest)]
     others = Candidates.tested(inputs, left, of.relevance[rest], of.p)
     return [first, learn_directions(others, [], seed + 1)]
-
-
-def _metric(
-    x: Floats, targets: Floats, trends: Floats, bends: Floats, rng: np.random.Generator
-) -> Floats:
-    """Learn a metric on (p, rows) inputs, of which the first few were tested for `bends`.
-
-    Many inputs hide a faint direction. So the search then starts again among those that it kept.
-    """
-    mapping = learn_metric(x, targets, first_metric(x, targets, trends, bends), rng)
-    if len(x) <= max(MOST_INPUTS, len(bends)):
-        return mapping
-    kept = _is_used(mapping) | (np.arange(len(x)) < len(bends))
-    start = first_metric(x[kept], targets, trends, bends) @ np.eye(len(x))[kept]
-    start /= np.sqrt((start @ x).var(axis=1).sum()) or 1.0
-    return learn_metric(x, targets, np.vstack([start, mapping]), rng)
-
-
-def _is_used(mapping: Floats) -> Bools:
-    return np.sum(mapping**2, axis=0) > 1e-6
 
 
 def _shares_told(points: Floats, inputs: Floats) -> Floats:

@@ -16,6 +16,8 @@ from contbal.learners.variables import Input, look_up
 
 # A search can't tell chance from signal with fewer rows to each control.
 ROWS_PER_INPUT = 25
+# No more inputs may act together in any way.
+MOST_INPUTS = 40
 # The rows that metrics and regimes are learned on.
 ROWS_TO_LEARN = 7000
 # A control that correlates less with its normal scores is skewed. A uniform one has 0.977.

@@ -8,7 +8,8 @@ directions that it started from, so each round also turns them by a Gauss–Newt
 import numpy as np
 
 from contbal._parallel import stop_if_abandoned
-from contbal._typing import Floats
+from contbal._typing import Bools, Floats
+from contbal.learners.inputs import MOST_INPUTS
 
 # How often the kernel is fitted, and on how many centres. Only its gradients are used.
 _ROUNDS = 4
@@ -23,6 +24,27 @@ _BAR_TO_STAY = 5
 _HALF_SURE = 10
 # A mix of standardised variables with less variance than this is rounding.
 _FLAT = 1e-3
+
+
+def find_metric(
+    inputs: Floats, targets: Floats, trends: Floats, bends: Floats, rng: np.random.Generator
+) -> Floats:
+    """Learn a metric on (p, n) inputs, of which the first few were tested for `bends`.
+
+    Many inputs hide a faint direction. So the search then starts again among those that it kept.
+    """
+    mapping = learn_metric(inputs, targets, first_metric(inputs, targets, trends, bends), rng)
+    if (p := len(inputs)) <= max(MOST_INPUTS, len(bends)):
+        return mapping
+    kept = is_used(mapping) | (np.arange(p) < len(bends))
+    start = first_metric(inputs[kept], targets, trends, bends)
+    start = start / _spread(start, np.atleast_2d(np.cov(inputs[kept]))) @ np.eye(p)[kept]
+    return learn_metric(inputs, targets, np.vstack([start, mapping]), rng)
+
+
+def is_used(mapping: Floats) -> Bools:
+    """Tell whether a metric weighs each input at all."""
+    return np.sum(mapping**2, axis=0) > 1e-6
 
 
 def first_metric(inputs: Floats, targets: Floats, trends: Floats, bends: Floats) -> Floats:

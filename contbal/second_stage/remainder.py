@@ -25,6 +25,8 @@ _MOST_PAIRS = 8_000_000
 _ROWS_IN_CACHE = 100
 # Above this z a large sample gets a closer look, which would take too long to give every fit.
 _DOUBTFUL = 2.0
+# The test gives up no more than one function for so many rows.
+_ROWS_PER_PICKED = 10
 # A basis is large with this share of the room, and an error strong at this share of the noise.
 # Other fits skip the tests by switching and of edges, which each take half as long as all the rest.
 _LARGE, _STRONG = 1 / 3, 0.06
@@ -51,6 +53,11 @@ def shared_error(
 ) -> float:
     """Return the z-statistic of an error that a basis has left in both residuals, or else zero."""
     sample, rows, rng = stage.sample, stage.rows(seed), np.random.default_rng([seed, 5])
+    if not basis and (picked := stage.dictionary.picked):
+        # With no shape to follow, the metric chose its inputs for their noise. The search allowed
+        # for that, and this test can only look past it.
+        kernel = stage.dictionary.kernels[0]
+        basis = {kernel: min(picked, kernel.size, len(rows) // _ROWS_PER_PICKED)}
     test = partial(_test, stage, basis, residuals, weights, rng)
     z = test(rows, _MOST_PAIRS)
     if z.max() > _DOUBTFUL and len(rows) < sample.n:
