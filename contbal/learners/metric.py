@@ -9,7 +9,7 @@ import numpy as np
 
 from contbal._parallel import stop_if_abandoned
 from contbal._typing import Bools, Floats
-from contbal.learners.inputs import MOST_INPUTS
+from contbal.learners.inputs import MOST_INPUTS, standardized
 
 # How often the kernel is fitted, and on how many centres. Only its gradients are used.
 _ROUNDS = 4
@@ -22,6 +22,8 @@ LEADING = 3
 _BAR_TO_STAY = 5
 # An input whose χ² for bending is this has half the weight of a sure one in the first metric.
 _HALF_SURE = 10
+# Targets stop at this many SDs. That keeps their directions, and a few noisy rows can't set those.
+_FARTHEST = 2
 # A mix of standardised variables with less variance than this is rounding.
 _FLAT = 1e-3
 
@@ -33,6 +35,7 @@ def find_metric(
 
     Many inputs hide a faint direction. So the search then starts again among those that it kept.
     """
+    targets = standardized(np.clip(targets, -_FARTHEST, _FARTHEST))
     mapping = learn_metric(inputs, targets, first_metric(inputs, targets, trends, bends), rng)
     if (p := len(inputs)) <= max(MOST_INPUTS, len(bends)):
         return mapping

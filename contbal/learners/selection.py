@@ -243,11 +243,13 @@ class _Fit:
         kept = self._visible * (1 - taken)
         by_chance = np.cumsum(np.sum(tested**2, axis=2) @ (1 / kept))[sizes - 1]
         excess = np.cumsum(np.sum(tested.sum(axis=2) ** 2, axis=1))[sizes - 1] - by_chance
-        # The added variance allows for the skew of a sum of few squares. Clusters enlarge each.
-        unit = np.maximum(by_chance / (m * sizes), 1) if self._clustered else 1.0
+        # Clusters and noisy rows enlarge each square, and so what learning fits by chance.
+        noise = np.cumsum(np.sum(centred**2, axis=1))[m * sizes - 1]
+        unit = np.maximum(noise / (m * sizes), 1)
+        # The added variance allows for the skew of a sum of few squares.
         spread = np.sqrt(variance + 8 * m * unit**2)
         z = (excess - unit * trial.family.fitted) / spread
-        gain = excess - (_SIZING_PRICE - 1) * np.cumsum(np.sum(centred**2, axis=1))[m * sizes - 1]
+        gain = excess - (_SIZING_PRICE - 1) * noise
         needed = int(sizes[max(z.argmax(), gain.argmax())])
         worth = float(np.max(excess - (_RANKING_PRICE - 1) * by_chance))
         # Held-out residuals lack the noise that the first stage fitted. Among functions like its
@@ -269,12 +271,10 @@ class _Fit:
         undone = share_undone(after[first, fitted], after[fitted, fitted])
         shift = (after - before + own.sum(axis=0))[first, second] + undone * after[fitted, second]
         each = own[:, first, first, None] * own[:, second, second]
-        variance = each.sum(axis=0) + 4 * (
-            np.maximum(each.mean(axis=0), 1) if self._clustered else 1
-        )
-        variance += undone**2 * after[fitted, fitted]
         # A family that was fitted to the targets has followed their chance products too.
-        return float(np.max(np.abs(shift) / np.sqrt(variance + overfit)))
+        variance = each.sum(axis=0) + (4 + overfit) * np.maximum(each.mean(axis=0), 1)
+        variance += undone**2 * after[fitted, fitted]
+        return float(np.max(np.abs(shift) / np.sqrt(variance)))
 
     def add(self, trial: _Trial, count: int) -> None:
         """Take in a family's first functions."""

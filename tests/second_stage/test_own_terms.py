@@ -26,7 +26,7 @@ def without_own_terms(monkeypatch):
 
 def test_a_sum_of_ordinary_curves_leaves_no_bias(monkeypatch):
     def bias():
-        return np.mean([sums.sums_draw("development", 500, 5, i)[0]["bias"] for i in range(8)])
+        return np.mean([sums.sums_draw("development", 500, 5, i)[0]["bias"] for i in range(12)])
 
     assert abs(left := bias()) < 0.5
     without_own_terms(monkeypatch)
