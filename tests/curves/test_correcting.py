@@ -81,11 +81,26 @@ def test_units_signs_and_jobs_change_no_correction_at_a_mass_point():
     np.testing.assert_allclose(other.bse[::-1] / 1e6, one.bse, rtol=1e-4)
 
 
-def test_the_band_allows_for_as_much_again_as_a_finer_basis_moved(monkeypatch, tmp_path):
-    rng = np.random.default_rng(0)
+def flat_curve_on_a_landscape(seed):
+    rng = np.random.default_rng(seed)
     x, e, g = shapes.landscape(2000, rng)
     v, noise = rng.normal(size=(2, 2000))
-    model = cb.WADE(3 * g + noise, 0.7 * e / e.std() + v, x.T)
+    return cb.WADE(3 * g + noise, 0.7 * e / e.std() + v, x.T)
+
+
+def test_a_finer_basis_removes_much_of_the_rise_that_the_search_left(monkeypatch):
+    def rise():
+        fits = (flat_curve_on_a_landscape(seed).dose_response for seed in range(4))
+        curves = [with_warnings(of, [-1, 1], bandwidth=2, **ONE_SPLIT)[0] for of in fits]
+        return np.mean([np.diff(curve.params) for curve in curves])
+
+    fine = rise()
+    monkeypatch.setattr(refining, "_finer", lambda *_: (0.0, {}))
+    assert abs(fine) < rise() * 2 / 3
+
+
+def test_the_band_allows_for_as_much_again_as_a_finer_basis_moved(monkeypatch, tmp_path):
+    model = flat_curve_on_a_landscape(0)
     curve, said = with_warnings(model.dose_response, [-1, 1], bandwidth=2, **ONE_SPLIT)
     assert cb.ConfoundingWarning in map(type, said)
     curve.save(tmp_path / "curve.contbal")
@@ -94,8 +109,8 @@ def test_the_band_allows_for_as_much_again_as_a_finer_basis_moved(monkeypatch, t
     plain = with_warnings(model.dose_response, [-1, 1], bandwidth=2, **ONE_SPLIT)[0]
     monkeypatch.setattr(refining, "_finer", lambda *_: (0.0, {}))
     coarse = model.dose_response([-1, 1], bandwidth=2, **ONE_SPLIT)
-    assert abs(np.diff(curve.params)) < abs(np.diff(coarse.params))
     move = curve.params - coarse.params
+    assert move.abs().max() > 0
     np.testing.assert_allclose(curve.cov_params() - plain.cov_params(), np.outer(move, move))
 
 
