@@ -39,6 +39,8 @@ from contbal.second_stage.remainder import (
 
 # A dose is shared if less than this share of its variance lies within clusters.
 _SHARED = 0.1
+# Arms that are all but separated have next to no weight, and other checks report that.
+_MOST_OVERCONFIDENCE = 2.0
 
 
 class Corrected(NamedTuple):
@@ -82,7 +84,8 @@ def correct(
     def refined_by(stages: list[Projector]) -> tuple[tuple[Nuisance, ...], tuple[Basis, ...]]:
         tasks = list(zip(stages, first, seeds, strict=True))
         splits = list(run_here(_refine_split, (of_noise, estimand), tasks, n_jobs=stage.n_jobs))
-        return tuple(of.nuisance for of in splits), tuple(of.basis for of in splits)
+        nuisances = (_allowing_for_propensities(sample, estimand, of) for of in splits)
+        return tuple(nuisances), tuple(of.basis for of in splits)
 
     coarse, bases = refined_by([stage] * len(first))
     z, finer = _finer(stage, controls, estimand, first[0], Refined(coarse[0], bases[0]), seed)
@@ -243,6 +246,20 @@ def _refine_split(
     refit = partial(_refit, stage, estimand, seed, names=["variance"])
     response = estimand.response_fit(stage, of_noise[0], nuisance, seed)
     return refine_noise(estimand, response, refined, refit)
+
+
+def _allowing_for_propensities(sample: Sample, estimand: Estimand, refined: Refined) -> Nuisance:
+    """Widen the standard error for noise in fitted propensities, unless a basis has removed it.
+
+    That noise makes the score's denominator exceed an arm's weight. The estimate then leans on
+    the other folds' fitted effect, whose error no row's score shows.
+    """
+    nuisance = refined.nuisance
+    if refined.basis or (of_arm := estimand.weight_of_an_arm(sample, nuisance)) is None:
+        return nuisance
+    denominator = float(sample.row_weights @ estimand.raw_weights(sample, nuisance))
+    share = float(np.clip(of_arm / (denominator or 1.0), 1 / _MOST_OVERCONFIDENCE, 1))
+    return replace(nuisance, widening=nuisance.widening / share)
 
 
 def _with_sharper_weights(

@@ -67,6 +67,11 @@ class ByArm(Estimand):
         variance = self.noise(sample, nuisance).variance if self.is_debiased else 1.0
         return self.balancing_weights(sample, nuisance) ** 2 * variance
 
+    def weight_of_an_arm(self, sample: Sample, nuisance: Nuisance) -> float:
+        """Return Σh / e_D over the number of arms."""
+        total = sample.row_weights @ self.balancing_weights(sample, nuisance)
+        return float(total) / len(sample.arms)
+
     def noise(self, sample: Sample, nuisance: Nuisance) -> Noise:
         """Return the residual and the variance in each row's own arm."""
         arms = Arms.read(sample, nuisance)

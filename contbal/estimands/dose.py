@@ -13,6 +13,7 @@ from contbal.checks.evidence import Check
 from contbal.estimands.record import DiagnosticFit, Estimand, HeldOut
 from contbal.formula.sample import Sample
 from contbal.learners.selection import Residuals
+from contbal.nuisance.binary import has_two_values
 from contbal.nuisance.regressions import Regressions
 from contbal.nuisance.values import NUISANCE_NAMES, Noise, Nuisance
 from contbal.representers import Moments
@@ -74,6 +75,13 @@ class Dose(Estimand):
         if self.slope_by_stratum:
             return np.ones(sample.n)
         return self.precision(nuisance) * (sample.treatment - nuisance["treatment_mean"]) ** 2
+
+    def weight_of_an_arm(self, sample: Sample, nuisance: Nuisance) -> float | None:
+        """Return Σω·v·D for a dose with two values, taken about their midpoint."""
+        if sample.effects or not has_two_values(d := sample.treatment):
+            return None
+        balancing = self.precision(nuisance) * (d - nuisance["treatment_mean"])
+        return float(sample.row_weights * balancing @ (d - (d.min() + d.max()) / 2))
 
     def noise(self, sample: Sample, nuisance: Nuisance) -> Noise:
         """Return Y − μ and σ²."""

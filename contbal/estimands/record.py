@@ -86,7 +86,7 @@ class Estimand(ABC):
         return self.regressions
 
     def score(self, sample: Sample, nuisance: Nuisance) -> Score:
-        """Return a split's score, with any widening that its second stage called for."""
+        """Return a split's score, with any widening that its predictions call for."""
         return replace(self.orthogonal_score(sample, nuisance), widening=nuisance.widening)
 
     def combine(self, sample: Sample, splits: Sequence[Estimate]) -> Estimate:
@@ -104,6 +104,13 @@ class Estimand(ABC):
     @abstractmethod
     def raw_weights(self, sample: Sample, nuisance: Nuisance) -> Floats:
         """Return each row's weight in the plug-in denominator, whose mean given X is g(x)."""
+
+    @abstractmethod
+    def weight_of_an_arm(self, sample: Sample, nuisance: Nuisance) -> float | None:
+        """Return an arm's total balancing weight, on the scale of the `raw_weights`' total.
+
+        It is the mean over the arms, or None unless their propensities were fitted.
+        """
 
     @abstractmethod
     def noise(self, sample: Sample, nuisance: Nuisance) -> Noise:

@@ -34,7 +34,7 @@ class Nuisance:
     members : mapping of str to mapping
         For each nuisance that a stack fitted, its members' weights, averaged over folds.
     widening : float
-        A factor on the standard error, for errors of the second stage that no score shows.
+        A factor on the standard error, for errors of the default learner that no score shows.
     inflation : tuple of float
         The variances of the dose's and the outcome's residuals, over those that they stand for.
         The second stage scales them so that the scores allow for its degrees of freedom.
