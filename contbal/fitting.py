@@ -145,6 +145,11 @@ class CrossFit(Estimated):
         scores = (self.estimand.score(self.sample, split) for split in self.nuisances)
         return tuple(replace(of, a=self.kept(of.a), b=self.kept(of.b)) for of in scores)
 
+    @cached_property
+    def true_to_size(self) -> tuple[Nuisance, ...]:
+        """Each split's predictions, with residuals that are not enlarged for the scores' sake."""
+        return tuple(split.true_to_size(self.sample) for split in self.nuisances)
+
     def kept(self, values: Floats) -> Floats:
         """Return (n,) or (n, k) values with zeros in the isolated rows."""
         return values if self.isolated is None else (values.T * ~self.isolated).T

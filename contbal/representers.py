@@ -3,6 +3,7 @@
 Each estimand is E[α·Y] for a representer α. Omitting a confounder changes α and the outcome's
 regression g, and the bias is E[ω·Δg·Δ(α/ω)], with ω = 1 unless the estimand has precision weights.
 By Cauchy–Schwarz it is at most a multiple of √(σ²ν²), for σ² = E[ω·(Y − g)²] and ν² = E[α²/ω].
+These are moments of the true residuals, so the predictions must be `true_to_size`.
 """
 
 from dataclasses import dataclass
@@ -51,17 +52,15 @@ def one_line(sample: Sample, nuisance: Nuisance) -> BiasScores:
     v, u = _residuals(sample, nuisance)
     w = 1 / nuisance["variance"] if "variance" in nuisance else 1.0
     slope = _mean(sample, w * v * u) / _mean(sample, w * v**2)
-    of_dose, of_outcome = nuisance.inflation
-    return BiasScores(w * (u - slope * v) ** 2 / of_outcome, of_dose * w * v**2, w * v**2)
+    return BiasScores(w * (u - slope * v) ** 2, w * v**2, w * v**2)
 
 
 def line_by_stratum(sample: Sample, nuisance: Nuisance) -> BiasScores:
     """Score a line in each stratum: g = ρ + λ·v and α = v / V, so that ν² = E[1 / V]."""
     v, u = _residuals(sample, nuisance)
     spread, squares = nuisance["treatment_variance"], (u - nuisance["slope"] * v) ** 2
-    of_dose, of_outcome = nuisance.inflation
-    plain, ones = of_dose * (v / spread) ** 2, np.ones(sample.n)
-    return BiasScores(squares / of_outcome, 2 * of_dose / spread - plain, ones, plug_in=plain)
+    plain = (v / spread) ** 2
+    return BiasScores(squares, 2 / spread - plain, np.ones(sample.n), plug_in=plain)
 
 
 def of_arms(sample: Sample, nuisance: Nuisance) -> BiasScores:
@@ -72,7 +71,6 @@ def of_arms(sample: Sample, nuisance: Nuisance) -> BiasScores:
     h = arms.tilt
     share = (h[:, None] * variances / arms.propensities) @ pairs
     residual = (sample.outcome - own_arm(arms.means, arm)) ** 2 / own_arm(variances, arm)
-    residual /= nuisance.inflation[1]
     b = (h / own_arm(arms.propensities, arm)) ** 2 * own_arm(variances, arm)
     return BiasScores(residual, b[:, None] * (2 * share - pairs[arm]), b, h[:, None] * share)
 
@@ -85,11 +83,11 @@ def line_moments(sample: Sample, nuisance: Nuisance) -> Moments:
     else:
         spread = np.full(sample.n, _mean(sample, v**2))
         slope = _mean(sample, v * u) / spread
-    rest, (of_dose, of_outcome) = u - slope * v, nuisance.inflation
+    rest = u - slope * v
     return Moments(
         _mean(sample, slope + v * rest / spread),
-        float(_mean(sample, rest**2)) / of_outcome,
-        of_dose * _mean(sample, 1 / spread),
+        float(_mean(sample, rest**2)),
+        _mean(sample, 1 / spread),
     )
 
 
@@ -103,7 +101,7 @@ def arm_moments(sample: Sample, nuisance: Nuisance, weighting: Nuisance) -> Mome
     correction = (r / own_arm(arms.propensities, arm))[:, None] * contrasts[arm]
     return Moments(
         _mean(sample, h * (arms.means @ contrasts + correction)),
-        float(_mean(sample, r**2 / own_arm(variances, arm))) / nuisance.inflation[1],
+        float(_mean(sample, r**2 / own_arm(variances, arm))),
         _mean(sample, h**2 * variances / arms.propensities) @ np.abs(contrasts),
     )
 

@@ -68,7 +68,7 @@ class Refits:
     def _long(self) -> Sequence[Nuisance]:
         """The fit on all the controls. Only the controls may differ between it and the others."""
         if self.learner is None and self._repeats_the_fit:
-            return self.fit.nuisances
+            return self.fit.true_to_size
         return self._refit(np.ones(len(self.fit.sample.control_names), dtype=bool))
 
     @cached_property
@@ -101,7 +101,7 @@ class Refits:
             (predicted,) = predicting.predict(
                 plan, [estimand], batch, check=False, n_jobs=self.n_jobs, progress=self.progress
             )
-            fitted += predicted.nuisances
+            fitted += (split.true_to_size(sample) for split in predicted.nuisances)
         return fitted
 
 

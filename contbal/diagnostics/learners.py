@@ -16,8 +16,8 @@ def held_out_fit(fit: CrossFit) -> dict[str, dict[str, object]]:
     """Return each nuisance's learner, RMSE, R² and members' weights, averaged over the splits."""
     fit, by_precision = fit.without_isolated, has_weighted_means(fit)
     judged = [
-        fit.estimand.held_out(fit.sample, split.true_to_size(fit.sample), by_precision=by_precision)
-        for split in fit.nuisances
+        fit.estimand.held_out(fit.sample, split, by_precision=by_precision)
+        for split in fit.true_to_size
     ]
     rows: dict[str, dict[str, object]] = {}
     for name in judged[0]:
@@ -66,8 +66,8 @@ def within_r2(fit: CrossFit) -> float:
     fit = fit.without_isolated
     sample, shares = fit.sample, []
     outcome = sample.within(sample.outcome)
-    for split in fit.nuisances:
-        (v,), u = fit.estimand.residuals(sample, split.true_to_size(sample))
+    for split in fit.true_to_size:
+        (v,), u = fit.estimand.residuals(sample, split)
         residuals = sample.within(u - fit.estimate.params[0] * v)
         shares.append(rmse_and_r2(outcome, outcome - residuals, sample.row_weights)[1])
     return float(np.mean(shares))

@@ -55,10 +55,10 @@ def raw_weights(fit: Estimated) -> Floats:
 
 
 def residual(fit: CrossFit, split: Nuisance) -> Floats:
-    """Return one split's r = Y − μ, for a dose."""
+    """Return one split's r = Y − μ for a dose, as large as the noise."""
     outcome = fit.sample.outcome
     if "response" in split:
-        return bounded_residual(outcome, split["response"])
+        return bounded_residual(outcome, split.true_to_size(fit.sample)["response"])
     linear = outcome - _net_residual(fit, split)
     return bounded_residual(outcome, linear + diagnostic_fit(fit, "response_correction"))
 
@@ -86,11 +86,16 @@ def plain_mean(fit: CrossFit, name: str) -> Floats:
     return fit.averaged(lambda split: split[name]) + unweighting(fit, name)
 
 
+def own_variance(fit: CrossFit) -> Floats:
+    """Return the σ² that a fit debiases, as large as the noise's and averaged over the splits."""
+    return np.mean([split["variance"] for split in fit.true_to_size], axis=0)
+
+
 def variance_by_controls(fit: CrossFit) -> Floats:
     """Return σ²(X), floored so that it can be divided by."""
     estimand = fit.estimand
     if isinstance(estimand, Dose) and estimand.is_debiased and not estimand.noise_by_dose:
-        return fit.averaged(lambda split: split["variance"])
+        return own_variance(fit)
     floor = _LEAST_SHARE * np.average(squared_residuals(fit), weights=fit.sample.row_weights)
     return np.maximum(diagnostic_fit(fit, "variance"), floor or 1.0)
 

@@ -92,7 +92,7 @@ def weight_shares(fit: CrossFit) -> dict[str, list[float]]:
 def variances(fit: CrossFit) -> dict[str, Floats]:
     """Return the outcome's variance, the fit's own if it debiases one, and the squared residual."""
     if fit.estimand.is_debiased:
-        variance = fit.averaged(lambda split: split["variance"])
+        variance = regressions.own_variance(fit)
     else:
         variance = regressions.diagnostic_fit(fit, "variance_by_dose")
     return {"variance": variance, "squared_residual": regressions.squared_residuals(fit)}

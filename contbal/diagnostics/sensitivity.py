@@ -64,6 +64,6 @@ class Sensitivity:
 
 def analyse(fit: CrossFit, gains: Mapping[str, Floats], **scenario: float) -> Sensitivity:
     """Bound a fit's bias under the `scenario`, which holds the fields of `Sensitivity`."""
-    parts = [fit.estimand.bias_scores(fit.sample, split) for split in fit.nuisances]
+    parts = [fit.estimand.bias_scores(fit.sample, split) for split in fit.true_to_size]
     found = biases(fit.sample, fit.estimate, fit.scores, parts)
     return Sensitivity(fit=fit, biases=tuple(found), gains=gains, **scenario)

@@ -19,6 +19,19 @@ NUISANCE_NAMES = (
 )
 
 
+@dataclass(frozen=True)
+class Inflation:
+    """The variances of three kinds of residual, over those that they stand for.
+
+    The second stage enlarges the residuals so that the scores allow for its degrees of freedom.
+    Each fitted variance is enlarged with its residuals.
+    """
+
+    treatment: float = 1.0
+    outcome: float = 1.0
+    response: float = 1.0
+
+
 @dataclass(frozen=True, eq=False)
 class Nuisance:
     """One split's out-of-fold predictions for one estimand, by nuisance name.
@@ -35,9 +48,8 @@ class Nuisance:
         For each nuisance that a stack fitted, its members' weights, averaged over folds.
     widening : float
         A factor on the standard error, for errors of the default learner that no score shows.
-    inflation : tuple of float
-        The variances of the dose's and the outcome's residuals, over those that they stand for.
-        The second stage scales them so that the scores allow for its degrees of freedom.
+    inflation : Inflation
+        How far the residuals were enlarged.
     """
 
     predictions: Mapping[str, Floats]
@@ -45,7 +57,7 @@ class Nuisance:
     floored: Mapping[str, Bools] = field(default_factory=dict)
     members: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
     widening: float = 1.0
-    inflation: tuple[float, float] = (1.0, 1.0)
+    inflation: Inflation = Inflation()
 
     def __post_init__(self) -> None:
         arrays: list[np.ndarray] = [self.folds, *self.predictions.values(), *self.floored.values()]
@@ -70,23 +82,23 @@ class Nuisance:
         return replace(self, predictions=predictions, folds=folds, floored=floored)
 
     def true_to_size(self, sample: Sample) -> "Nuisance":
-        """Return the predictions with their `inflation` undone, to judge and not to score.
-
-        An arm's mean then holds only on that arm's rows.
-        """
-        if self.inflation == (1, 1):
+        """Return the predictions with their `inflation` undone, to judge and not to score."""
+        if (by := self.inflation) == Inflation():
             return self
-        (of_dose, of_outcome), y = self.inflation, sample.outcome
-        new = {name: self[name] / of_outcome for name in self.columns_of("variance")}
-        new |= {name: self[name] / of_dose for name in self.columns_of("treatment_variance")}
-        new |= {of: y - (y - self[of]) / of_outcome**0.5 for of in self.columns_of("response")}
+        y, responses = sample.outcome, self.columns_of("response")
+        new = {name: self[name] / by.response for name in self.columns_of("variance")}
+        new |= {name: self[name] / by.treatment for name in self.columns_of("treatment_variance")}
+        if responses:
+            means = np.column_stack([self[name] for name in responses])
+            r = y - (own_arm(means, sample.arm_codes) if len(responses) > 1 else means[:, 0])
+            new |= {name: self[name] + r * (1 - by.response**-0.5) for name in responses}
         if "outcome_mean" in self:
             v, u = sample.treatment - self["treatment_mean"], y - self["outcome_mean"]
             weights = sample.row_weights / self.predictions.get("variance", 1.0)
             effect = self.predictions.get("slope", coefficient_of(u, v, weights)) * v
-            new["treatment_mean"] = sample.treatment - v / of_dose**0.5
-            new["outcome_mean"] = y - effect / of_dose**0.5 - (u - effect) / of_outcome**0.5
-        return replace(self.replacing(new), inflation=(1.0, 1.0))
+            new["treatment_mean"] = sample.treatment - v / by.treatment**0.5
+            new["outcome_mean"] = y - effect / by.treatment**0.5 - (u - effect) / by.outcome**0.5
+        return replace(self.replacing(new), inflation=Inflation())
 
     def columns_of(self, nuisance: str) -> list[str]:
         """Return the names of a nuisance's predictions: its own, or one for each arm."""

@@ -15,7 +15,7 @@ from contbal._typing import Floats
 from contbal.formula.sample import Sample
 from contbal.learners.basis import Basis, Constant, Sloped, combine
 from contbal.learners.selection import Residuals, most_functions
-from contbal.nuisance.values import Arms, Nuisance, arm_column, own_arm
+from contbal.nuisance.values import Arms, Inflation, Nuisance, arm_column, own_arm
 from contbal.second_stage.choosing import chosen_basis
 from contbal.second_stage.own_terms import LinearModel
 from contbal.second_stage.projector import Projector, Refined, gain_of, undone_share
@@ -56,7 +56,7 @@ def refine_arms(stage: Projector, nuisance: Nuisance, seed: int) -> Refined:
         gain = gain_of(before, after, weights)
         names = (arm_column("variance", arm) for arm in sample.arms)
         new |= {name: stage.scaled(nuisance, name, gain) for name in names}
-    return Refined(replace(nuisance.replacing(new), inflation=(1.0, inflation)), basis)
+    return Refined(replace(nuisance.replacing(new), inflation=Inflation(response=inflation)), basis)
 
 
 def arm_residuals(sample: Sample, arms: Arms) -> tuple[Residuals, Floats]:

@@ -11,7 +11,7 @@ from contbal.formula.sample import Sample
 from contbal.learners.basis import Basis
 from contbal.learners.selection import Residuals
 from contbal.learners.surfaces import Axis
-from contbal.nuisance.values import Nuisance
+from contbal.nuisance.values import Inflation, Nuisance
 from contbal.second_stage.choosing import chosen_basis
 from contbal.second_stage.own_terms import LinearModel
 from contbal.second_stage.projector import Projector, Refined, gain_of, undone_share
@@ -31,7 +31,7 @@ class _Projected(NamedTuple):
     r: Floats
     noise: Floats
     stretch: float
-    inflation: tuple[float, float]
+    inflation: Inflation
 
 
 def refine_dose(
@@ -75,6 +75,7 @@ def refine_dose(
         gain = gain_of(sample.outcome - nuisance["response"], noise, weights)
         new["response"] = sample.outcome - noise
         new["variance"] = stage.scaled(nuisance, "variance", gain)
+        inflation = replace(inflation, response=inflation.outcome)
     return Refined(replace(nuisance.replacing(new), inflation=inflation), basis)
 
 
@@ -126,7 +127,9 @@ def _projected(
     if sample.clusters:
         # Rescaling would give the largest clusters still more weight. Plain residuals with
         # the whole stretch stand for leaving each cluster out of the projection.
-        new_v, r = np.array([plain_v, left.residuals[1]]) * (1 if restoring is None else restoring)
+        factor = 1 if restoring is None else restoring
+        left = replace(left, rescaled=factor * left.residuals)
+        new_v, r = factor * plain_v, factor * left.residuals[1]
         change = coefficient(r, new_v)
         r -= change * new_v
         stretch **= 1 / sample.clusters.visible
@@ -139,5 +142,6 @@ def _projected(
         gap = r - (left.rescaled[-1] - coefficient(left.rescaled[-1], new_v) * new_v)
         explained = np.clip(coefficient(r, gap), 0, 1) * gap
     r = stretch * r
-    inflation = gain_of(of_dose, new_v, weights), gain_of(of_outcome - change * of_dose, r, weights)
+    true_r = of_outcome - change * of_dose
+    inflation = Inflation(gain_of(of_dose, new_v, weights), gain_of(true_r, r, weights))
     return _Projected(new_v, change, r, r - stretch * explained, stretch, inflation)

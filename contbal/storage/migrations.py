@@ -16,7 +16,8 @@ def _from_version_1(manifest: dict[str, Any]) -> None:
             fit.update(kind="cross_fit", family=family, cautions=[], jackknife=False)
             fit["second_stage"] = fit["confounding_left"] = fit["isolated"] = None
             for split in fit["splits"]:
-                split.update(widening=1.0, inflation=[1.0, 1.0])
+                split["widening"] = 1.0
+                split["inflation"] = dict.fromkeys(("treatment", "outcome", "response"), 1.0)
 
 
 # By the version that it reads.

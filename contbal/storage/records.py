@@ -27,7 +27,7 @@ from contbal.gps_model.density import Density
 from contbal.gps_model.fit import GPSFit
 from contbal.gps_model.outcome import N_TERMS, Fits
 from contbal.inference import Estimate, Shift
-from contbal.nuisance.values import Nuisance
+from contbal.nuisance.values import Inflation, Nuisance
 from contbal.storage.codecs import (
     BOOLEAN,
     INTEGER,
@@ -121,6 +121,10 @@ _SHIFT = Record(
     },
 )
 
+_INFLATION = Record(
+    "inflation", Inflation, {name: (name, NUMBER) for name in ("treatment", "outcome", "response")}
+)
+
 _SPLIT = Record(
     "split",
     Nuisance,
@@ -130,7 +134,7 @@ _SPLIT = Record(
         "on_floor": ("floored", MapOf(Array("booleans", "n"))),
         "stack_weights": ("members", MapOf(MapOf(NUMBER))),
         "widening": ("widening", NUMBER),
-        "inflation": ("inflation", Pair(NUMBER, NUMBER)),
+        "inflation": ("inflation", _INFLATION),
     },
 )
 

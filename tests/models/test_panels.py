@@ -192,7 +192,8 @@ def test_sensitivity_is_in_terms_of_the_demeaned_residuals(fit, data):
     v, u = (data[["d", "y"]] - fit.predictions().iloc[:, :2].to_numpy()).T.to_numpy()
     assert np.abs(np.bincount(data.unit, v)).max() < 1e-9
     bias = np.sqrt(0.03**2 / 0.97 * np.mean((u - fit.params.item() * v) ** 2) / np.mean(v**2))
-    bias *= np.sqrt(np.divide(*fit._fit.nuisances[0].inflation))
+    inflation = fit._fit.nuisances[0].inflation
+    bias *= np.sqrt(inflation.treatment / inflation.outcome)
     found = fit.sensitivity(benchmark="x1")
     assert found.bounds["upper"].item() == pytest.approx(fit.params.item() + bias)
 

@@ -44,7 +44,7 @@ def test_a_benchmark_has_its_own_strength_whatever_the_size_of_each_basis(model)
 def test_a_panel_of_pure_noise_has_no_within_r2_and_no_poor_learner():
     x, v, noise = draw()
     fit = cb.WADE(noise, v, x, absorb=np.arange(N) // 5).fit(**ONE_SPLIT)
-    assert fit._fit.nuisances[0].inflation[1] > 1.3
+    assert fit._fit.nuisances[0].inflation.outcome > 1.3
     assert abs(within_r2(fit._fit)) < 0.08
     assert not any("worse than a constant" in note for note in fit.notes)
 
@@ -54,7 +54,7 @@ def test_the_means_are_judged_by_residuals_of_their_true_size(estimand):
     """The dose's residual has a variance of one, and the outcome's one of two."""
     x, v, noise = draw()
     fit = cb.WADE(v + noise, v, x, cluster=np.arange(N) // 10).fit(estimand, **ONE_SPLIT)
-    assert fit._fit.nuisances[0].inflation[1] > 1.3
+    assert fit._fit.nuisances[0].inflation.outcome > 1.3
     rmse = fit.nuisance_fit()["rmse"]
     assert rmse["treatment_mean"] == pytest.approx(1, abs=0.06)
     assert rmse["outcome_mean"] == pytest.approx(np.sqrt(2), abs=0.08)
@@ -64,5 +64,31 @@ def test_the_arms_means_are_judged_by_residuals_of_their_true_size():
     x, v, noise = draw()
     arm = np.digitize(v, [-0.4, 0.4])
     fit = cb.Overlap(arm + noise, arm, x, cluster=np.arange(N) // 10).fit(**ONE_SPLIT)
-    assert fit._fit.nuisances[0].inflation[1] > 1.3
+    assert fit._fit.nuisances[0].inflation.response > 1.3
     np.testing.assert_allclose(fit.nuisance_fit()["rmse"].filter(like="response"), 1, atol=0.12)
+
+
+@pytest.mark.parametrize("estimand", ["covariate", "general"])
+@pytest.mark.parametrize("varying", [0, 4], ids=["one effect", "a refitted response"])
+def test_the_fitted_noise_has_its_true_size(estimand, varying):
+    """A varying effect has the response refitted, and its residuals are then not enlarged."""
+    x, v, noise = draw()
+    model = cb.WADE((1 + varying * x[:, 0]) * v + noise, v, x, cluster=np.arange(N) // 10)
+    fit = model.fit(estimand, **ONE_SPLIT)
+    inflation = fit._fit.nuisances[0].inflation
+    assert inflation.outcome > 1.3
+    assert inflation.response == (1 if varying else inflation.outcome)
+    assert fit.nuisance_fit()["rmse"]["response"] == pytest.approx(1, abs=0.08)
+    means = fit.fitted_variance().mean()
+    np.testing.assert_allclose(means[["variance", "squared_residual"]], 1, atol=0.2)
+    assert fit.bias_bound(1.0)["gap_in_sd"].iloc[-1] == pytest.approx(1, abs=0.08)
+
+
+@pytest.mark.parametrize("varying", [0, 4], ids=["one effect", "refitted means"])
+def test_the_arms_bias_bound_has_the_scale_of_the_true_residuals(varying):
+    """With three equal arms σ²ν² is 3 + 3, so each bound lies √6 / 2 away."""
+    x, v, noise = draw()
+    arm = np.digitize(v, [-0.43, 0.43])
+    model = cb.Overlap((1 + varying * x[:, 0]) * arm + noise, arm, x, cluster=np.arange(N) // 10)
+    bounds = model.fit("general", **ONE_SPLIT).sensitivity(cf_y=0.25, cf_d=0.5).bounds
+    np.testing.assert_allclose(bounds["upper"] - bounds["lower"], np.sqrt(6), rtol=0.12)
