@@ -52,7 +52,10 @@ def homoskedastic_variance(fit: CrossFit) -> float:
     splits = []
     for split in fit.nuisances:
         plain = Nuisance({name: split[name] + by for name, by in shifts.items()}, split.folds)
-        splits.append(inference.solve(scores.homoskedastic(fit.sample, plain), fit.sample))
+        # A debiased score is widened mostly for its own variances, which this one lacks.
+        widening = 1.0 if fit.estimand.is_debiased else split.widening
+        score = scores.homoskedastic(fit.sample, plain)
+        splits.append(inference.solve(score, fit.sample).widened(widening))
     return float(inference.combine(splits).cov[0, 0])
 
 

@@ -65,8 +65,9 @@ def most_influential(fit: CrossFit, count: int, units: Clusters) -> Influential:
     totals = np.sum(pulls**2, axis=0)
     shares = np.max(pulls**2 / np.where(totals > 0, totals, 1), axis=1)
     top = np.argsort(-shares, kind="stable")[:count]
+    moves = pulls[top] / np.mean([score.widening for score in fit.scores])
     with np.errstate(divide="ignore", invalid="ignore"):
-        without = fit.estimate.params - pulls[top] / (1 - b[top] / b.sum())[:, None]
+        without = fit.estimate.params - moves / (1 - b[top] / b.sum())[:, None]
     return Influential(top, np.bincount(units.of_rows)[top], pulls[top], shares[top], without)
 
 

@@ -66,7 +66,8 @@ class CrossFitResults(Results):
         Returns
         -------
         DataFrame
-            A column for each nuisance, and the row's `fold`, on the index of the rows used.
+            A column for each nuisance, and the row's `fold`, on the index of the rows used. They
+            give the split's estimate again, but not any widening of its standard error.
 
         Examples
         --------

@@ -240,7 +240,8 @@ class OverlapResults(CrossFitResults):
         DataFrame
             The `arm`, the `outcome`, any `cluster`, and a column for each contrast: to first
             order, how far it falls without the row. Those columns sum to zero. Without clusters
-            and repeats, their cross products are `cov_params()`.
+            and repeats, their cross products are `cov_params()`. So a widened standard error
+            enlarges them all.
 
         Examples
         --------

@@ -203,7 +203,8 @@ class WADEResults(CrossFitResults):
         DataFrame
             The `dose`, the `outcome`, any `cluster`, and the `influence`: to first order, how
             far the estimate falls without the row. The values sum to zero. Without clusters and
-            repeats, their squares sum to the estimate's variance.
+            repeats, their squares sum to the estimate's variance. So a widened standard error
+            enlarges them all.
 
         Examples
         --------

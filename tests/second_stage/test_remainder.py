@@ -88,6 +88,13 @@ def test_subgroups_inherit_the_widening(options):
     np.testing.assert_allclose(halves.bse, np.sqrt(2) * fit.bse.item(), rtol=0.2)
 
 
+@pytest.mark.filterwarnings("ignore::contbal.ContbalWarning")
+def test_a_widened_default_fit_is_worth_its_own_rows():
+    fit = cb.wade("y ~ d | .", landscape()[0]).fit(**ONE_SPLIT)
+    assert fit._fit.nuisances[0].widening > 1.5
+    assert fit.efficiency()["equivalent_rows"].item() == pytest.approx(fit.nobs)
+
+
 @pytest.mark.filterwarnings("ignore::contbal.ConfoundingWarning")
 def test_units_jobs_and_a_saved_file_leave_a_widened_fit_as_it_is(tmp_path):
     data = landscape(800, 3)[0]

@@ -76,3 +76,11 @@ def test_the_widening_ignores_units_and_a_constant_effect(fit):
     data = DATA.assign(y=1000 * (DATA.y + 3 * DATA.d) + 7, d=DATA.d / 50)
     other = cb.wade("y ~ d | .", data).fit("general", **ONE_SPLIT)
     assert other.bse.item() == pytest.approx(50_000 * fit.bse.item(), rel=1e-5)
+
+
+def test_the_estimate_without_a_row_is_not_widened(fit):
+    top = fit.most_influential(1)
+    rest = DATA.drop(top.index)
+    known = fit.predictions().drop(top.index)
+    again = cb.wade("y ~ d | .", rest).fit("general", nuisance=known)
+    assert top["estimate_without"].item() == pytest.approx(again.params.item(), rel=1e-9)
