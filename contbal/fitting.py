@@ -179,6 +179,7 @@ def solve(
         noise=estimand.noise,
         combine=estimand.combine,
         balancing_weights=estimand.balancing_weights,
+        overconfidence=estimand.overconfidence,
         is_debiased=estimand.is_debiased,
         variance_is_supplied="variance" in supplied,
         first_stage=predicted.first_stage,

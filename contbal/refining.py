@@ -249,15 +249,11 @@ def _refine_split(
 
 
 def _allowing_for_propensities(sample: Sample, estimand: Estimand, refined: Refined) -> Nuisance:
-    """Widen the standard error for noise in fitted propensities, unless a basis has removed it.
-
-    That noise makes the score's denominator exceed an arm's weight. The estimate then leans on
-    the other folds' fitted effect, whose error no row's score shows.
-    """
+    """Widen the standard error for noise in fitted propensities, unless a basis has removed it."""
     nuisance = refined.nuisance
-    if refined.basis or (of_arm := estimand.weight_of_an_arm(sample, nuisance)) is None:
+    if refined.basis or (score := estimand.overconfidence(sample, nuisance)) is None:
         return nuisance
-    denominator = float(sample.row_weights @ estimand.raw_weights(sample, nuisance))
+    denominator, of_arm = sample.row_weights @ score.a, sample.row_weights @ score.b
     share = float(np.clip(of_arm / (denominator or 1.0), 1 / _MOST_OVERCONFIDENCE, 1))
     return replace(nuisance, widening=nuisance.widening / share)
 

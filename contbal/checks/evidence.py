@@ -37,7 +37,7 @@ class Evidence:
 
     Attributes
     ----------
-    score, noise, balancing_weights : callable
+    score, noise, balancing_weights, overconfidence : callable
         Each returns a split's own.
     first_stage : sequence of Nuisance
         The predictions before the second stage. Empty if there was none.
@@ -56,6 +56,7 @@ class Evidence:
     noise: Callable[[Sample, Nuisance], Noise]
     combine: Callable[[Sample, Sequence[Estimate]], Estimate]
     balancing_weights: Callable[[Sample, Nuisance], Floats]
+    overconfidence: Callable[[Sample, Nuisance], Score | None]
     is_debiased: bool
     variance_is_supplied: bool
     first_stage: Sequence[Nuisance]

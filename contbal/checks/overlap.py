@@ -1,7 +1,8 @@
-"""Check that the arms overlap, and that each keeps enough rows after weighting."""
+"""Check the propensities: that the arms overlap, and keep enough rows after weighting."""
 
 import numpy as np
 
+from contbal import inference
 from contbal._typing import Floats
 from contbal.checks.evidence import Evidence, Finding
 from contbal.clusters import Clusters
@@ -13,6 +14,8 @@ from contbal.weighted import effective_size
 
 _FEW_EFFECTIVE_UNITS = 10
 _LEAST_OVERLAP = 0.01
+# Intervals cover about .90 at this overconfidence. It must be so many standard errors above one.
+_MOST_OVERCONFIDENCE, _CLEARLY_ABOVE = 1.2, 3.0
 
 
 def effective_sizes(sample: Sample, weights: Floats, units: Clusters) -> Floats:
@@ -35,6 +38,26 @@ def separated_arms(fit: Evidence) -> list[Finding]:
         f"The controls all but tell the arms of {sample.treatment_name!r} apart: they share "
         f"{max(left, 0.001):.1%} of the overlap that random assignment would give. Check that "
         "no control is derived from the treatment, or compare only arms that overlap."
+    )
+    return [Finding(text, OverlapWarning)]
+
+
+def noisy_propensities(fit: Evidence) -> list[Finding]:
+    """Check for propensities so noisy that the scores understate the standard error.
+
+    The default learner's second stage has allowed for its own.
+    """
+    scores = [] if fit.first_stage else [fit.overconfidence(fit.sample, of) for of in fit.nuisances]
+    ratios = [inference.solve(of, fit.sample) for of in scores if of is not None and of.b.any()]
+    if not ratios:
+        return []
+    ratio, se = np.median([(of.params[0], of.se[0]) for of in ratios], axis=0)
+    if ratio < max(_MOST_OVERCONFIDENCE, 1 + _CLEARLY_ABOVE * se):
+        return []
+    text = (
+        f"The predictions of {fit.sample.treatment_name!r} are overconfident, so the standard "
+        f"error may be about {1 - 1 / ratio:.0%} too small. Use a learner that overfits less, such "
+        'as learner="auto".'
     )
     return [Finding(text, OverlapWarning)]
 

@@ -67,10 +67,10 @@ class ByArm(Estimand):
         variance = self.noise(sample, nuisance).variance if self.is_debiased else 1.0
         return self.balancing_weights(sample, nuisance) ** 2 * variance
 
-    def weight_of_an_arm(self, sample: Sample, nuisance: Nuisance) -> float:
-        """Return Σh / e_D over the number of arms."""
-        total = sample.row_weights @ self.balancing_weights(sample, nuisance)
-        return float(total) / len(sample.arms)
+    def overconfidence(self, sample: Sample, nuisance: Nuisance) -> Score:
+        """Divide by h / e_D over the number of arms."""
+        of_an_arm = self.balancing_weights(sample, nuisance) / len(sample.arms)
+        return Score(a=self.raw_weights(sample, nuisance), b=of_an_arm)
 
     def noise(self, sample: Sample, nuisance: Nuisance) -> Noise:
         """Return the residual and the variance in each row's own arm."""
@@ -147,6 +147,7 @@ def _by_arm(words: dict[str, str], nuisances: Sequence[str], of_variance: Sequen
             stability.denominator,
             overlap.separated_arms,
             overlap.thin_arms,
+            overlap.noisy_propensities,
             predictions.of_arms,
             grouping.dummies,
             grouping.dominant_clusters,

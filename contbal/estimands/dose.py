@@ -8,7 +8,7 @@ import numpy as np
 
 from contbal import inference, representers, scores
 from contbal._typing import Floats
-from contbal.checks import grouping, noise, predictions, stability, variances
+from contbal.checks import grouping, noise, overlap, predictions, stability, variances
 from contbal.checks.evidence import Check
 from contbal.estimands.record import DiagnosticFit, Estimand, HeldOut
 from contbal.formula.sample import Sample
@@ -76,12 +76,13 @@ class Dose(Estimand):
             return np.ones(sample.n)
         return self.precision(nuisance) * (sample.treatment - nuisance["treatment_mean"]) ** 2
 
-    def weight_of_an_arm(self, sample: Sample, nuisance: Nuisance) -> float | None:
-        """Return Σω·v·D for a dose with two values, taken about their midpoint."""
+    def overconfidence(self, sample: Sample, nuisance: Nuisance) -> Score | None:
+        """Divide by ω·v·D for a dose with two values, taken about their midpoint."""
         if sample.effects or not has_two_values(d := sample.treatment):
             return None
-        balancing = self.precision(nuisance) * (d - nuisance["treatment_mean"])
-        return float(sample.row_weights * balancing @ (d - (d.min() + d.max()) / 2))
+        of_an_arm = self.precision(nuisance) * (d - nuisance["treatment_mean"])
+        of_an_arm *= d - (d.min() + d.max()) / 2
+        return Score(a=self.raw_weights(sample, nuisance), b=of_an_arm)
 
     def noise(self, sample: Sample, nuisance: Nuisance) -> Noise:
         """Return Y − μ and σ²."""
@@ -177,6 +178,7 @@ def _checks(
     return (
         stability.denominator,
         predictions.of_dose,
+        overlap.noisy_propensities,
         *first,
         grouping.dummies,
         grouping.dominant_clusters,

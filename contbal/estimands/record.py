@@ -106,10 +106,11 @@ class Estimand(ABC):
         """Return each row's weight in the plug-in denominator, whose mean given X is g(x)."""
 
     @abstractmethod
-    def weight_of_an_arm(self, sample: Sample, nuisance: Nuisance) -> float | None:
-        """Return an arm's total balancing weight, on the scale of the `raw_weights`' total.
+    def overconfidence(self, sample: Sample, nuisance: Nuisance) -> Score | None:
+        """Score the `raw_weights` over an arm's balancing weights, or return None without arms.
 
-        It is the mean over the arms, or None unless their propensities were fitted.
+        True propensities give a ratio of one, and noise in fitted ones raises it. The estimate
+        then leans on the other folds' fitted effect, whose error no row's score shows.
         """
 
     @abstractmethod
