@@ -17,6 +17,7 @@ from contbal.inference import Shift
 from contbal.learners.basis import Basis
 from contbal.learners.dictionary import Dictionary, make_dictionary
 from contbal.learners.features import Features
+from contbal.learners.link import without_link
 from contbal.nuisance.binary import as_binary
 from contbal.nuisance.choice import AUTO
 from contbal.nuisance.crossfit import Split, crossfit, select
@@ -91,6 +92,9 @@ def correct(
     z, finer = _finer(stage, controls, estimand, first[0], Refined(coarse[0], bases[0]), seed)
     final, move = coarse, None
     if finer:
+        # Where a link leaves an error, it has only sharpened a jump. So it counts as finer too.
+        if (unlinked := tuple(map(without_link, bases))) != bases:
+            coarse = refined_by([replace(stage, found=of) for of in unlinked])[0]
         fine, bases = refined_by([replace(stage, found=of, finer=finer) for of in bases])
         move = _move(sample, estimand, coarse, fine)
         # A finer basis may remove only half of such an error, so as much again may be left.

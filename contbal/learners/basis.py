@@ -147,10 +147,38 @@ class Sloped:
         return self.family.values(count, rows) * self.dose[rows]
 
 
+@dataclass(frozen=True, eq=False)
+class Link:
+    """Cosines in a fitted shape: some functions times their `coefficients`, plus an `offset`.
+
+    They bend that shape, as a link function does, or sharpen its jumps. The shape is in standard
+    deviations. The cosines run between its `ends`, and its tails count on a log scale.
+    """
+
+    basis: "Basis"
+    coefficients: Floats
+    offset: Floats
+    ends: Floats
+    # Least squares leaves residuals that are independent of its fitted values (Tukey 1949).
+    fitted = 0.0
+    size = 12
+
+    def values(self, count: int, rows: Ints) -> Floats:
+        """Return the first `count` functions on some rows, as (count, rows)."""
+        shape = self.coefficients @ evaluate(self.basis, rows) + self.offset[rows]
+        angles = np.interp(np.arcsinh(shape), np.arcsinh(self.ends), [0, np.pi])
+        return np.cos(np.arange(1, count + 1)[:, None] * angles)
+
+    def tabulated(self) -> "Link":
+        """Return the same functions, with the shape worked out once for every row."""
+        shape = combine(self.basis, self.coefficients, len(self.offset)) + self.offset
+        return Link({}, np.zeros(0), shape, self.ends)
+
+
 # A family that was learned from the targets, as against a surface on given axes. It says how many
 # numbers were `fitted` to make it, and the `fewest` of its functions that are worth a trial.
 Learned = Kernel | Polynomial | Regimes | Additive
-Family = Surface | Lines | Learned
+Family = Surface | Lines | Link | Learned
 Functions = Family | Switching | Terms | Field | Constant | Sloped
 # Each family in use, with how many of its functions.
 Basis = dict[Functions, int]

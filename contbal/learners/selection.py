@@ -12,7 +12,8 @@ from contbal._parallel import run_here
 from contbal._typing import Floats, Ints
 from contbal.clusters import Clusters
 from contbal.effects import Absorber, Effects
-from contbal.learners.basis import Basis, Family, Learned, Lines, weighted
+from contbal.learners.basis import Basis, Constant, Family, Learned, Lines, weighted
+from contbal.learners.link import shared_link
 from contbal.learners.projection import cholesky, share_undone
 from contbal.learners.screening import Screen
 from contbal.learners.surfaces import Axis, Surface
@@ -147,6 +148,11 @@ def select_basis(
         if fit.is_spent:
             break
         offers = [*passed]
+    if fit.size > first and residuals.fitted is not None:
+        regressed = fit.regress(np.vstack([targets, fitted]))
+        link = shared_link(fit.basis, *regressed, residuals.fitted, rows)
+        if link and _judge(fit, (link, link.size))[1].z > _LEARNED_BAR:
+            wanted[link.tabulated()] = link.size
     needed = int(_LEAST_MARGIN / margin * sum(wanted.values()))
     return shared_out(min(max(room, needed), most), wanted)
 
@@ -201,6 +207,7 @@ class _Fit:
         self._visible = clusters.visible
         self._rows, self.root_weights = rows, np.sqrt(weights / weights.mean())
         self._edges = np.append(np.unique(groups, return_index=True)[1], len(rows))
+        self.basis: Basis = {Constant(): 1}
         self._blocks = [self.root_weights[None]]
         self._factor = np.sqrt([[float(len(rows))]])
         # The rows that the functions take from each target beyond one each, by clusters or weights.
@@ -285,12 +292,24 @@ class _Fit:
             self._shared += np.maximum(taken / self._visible - count, 0)
         above = np.zeros((len(self._factor), count))
         self._factor = np.block([[self._factor, above], [cross[:count], factor[:count, :count]]])
+        self.basis[trial.family] = count
         self._blocks.append(trial.values[:count])
         self._take_residuals(self.residuals(), self._fitted)
 
     def residuals(self) -> Floats:
         """Return what is left of the weighted residuals."""
         return self._targets[:-1]
+
+    def regress(self, values: Floats) -> tuple[Floats, Floats]:
+        """Return the basis's coefficients for (m, rows) values, and their weighted residuals."""
+        return self._least_squares(self._within(values) * self.root_weights)
+
+    def _least_squares(self, values: Floats) -> tuple[Floats, Floats]:
+        moments = np.vstack([block @ values.T for block in self._blocks])
+        coefficients = cho_solve((self._factor, True), moments)
+        parts = np.split(coefficients, np.cumsum([len(block) for block in self._blocks[:-1]]))
+        fits = (part.T @ of for part, of in zip(parts, self._blocks, strict=True))
+        return coefficients.T, values - sum(fits)
 
     def _orthogonalized(self, trial: _Trial) -> tuple[Floats, Floats]:
         """Return the rows that a trial would add to the Gram matrix's factor, in two blocks."""
@@ -309,12 +328,7 @@ class _Fit:
         Their fits are undone as the projection will undo them. Or the search would go on to spend
         its room on the errors of fits that the basis has replaced.
         """
-        both = np.vstack([targets, fitted])
-        moments = np.vstack([block @ both.T for block in self._blocks])
-        coefficients = cho_solve((self._factor, True), moments)
-        parts = np.split(coefficients, np.cumsum([len(block) for block in self._blocks[:-1]]))
-        both -= sum(part.T @ of for part, of in zip(parts, self._blocks, strict=True))
-        left, fitted = np.split(both, 2)
+        left, fitted = np.split(self._least_squares(np.vstack([targets, fitted]))[1], 2)
         # Without a basis there is no second stage, so nothing is undone.
         if self.size:
             undone = share_undone(np.sum(left * fitted, axis=1), np.sum(fitted**2, axis=1))[:, None]

@@ -9,7 +9,7 @@ from scipy.special import expit, ndtr
 
 import contbal as cb
 from contbal.simulate.confounders import CONFOUNDERS
-from tests.benchmarks import maps, shapes, speed, studies
+from tests.benchmarks import links, maps, shapes, speed, studies
 
 DEVELOPMENT = [*CONFOUNDERS, *(shape.__name__ for shape in shapes.DEVELOPMENT)]
 SET_ASIDE = [shape.__name__ for shape in shapes.SET_ASIDE]
@@ -17,7 +17,7 @@ SET_ASIDE = [shape.__name__ for shape in shapes.SET_ASIDE]
 
 def controls_and_means(name, n, rng):
     if name not in CONFOUNDERS:
-        return getattr(shapes if hasattr(shapes, name) else maps, name)(n, rng)
+        return next(getattr(of, name) for of in (shapes, maps, links) if hasattr(of, name))(n, rng)
     x = CONFOUNDERS[name].draw_controls(n, rng)
     return x, *CONFOUNDERS[name].means(x)
 
@@ -87,6 +87,12 @@ def edges(draws):
             report(
                 f"{title}, n = {n:,}", measure([of.__name__ for of in designs], n, draws or usual)
             )
+
+
+def linked(draws):
+    for n, usual in (2000, 20), (20_000, 3):
+        names = [design.__name__ for design in links.DESIGNS]
+        report(f"Links, n = {n:,}", measure(names, n, draws or usual))
 
 
 def few_rows(draws):
@@ -267,5 +273,7 @@ def check(draws):
 
 if __name__ == "__main__":
     studies.main(
-        __doc__, small, large, set_aside, edges, few_rows, settings, huge, rough, arms, check
+        __doc__,
+        *(small, large, set_aside, edges, linked, few_rows),
+        *(settings, huge, rough, arms, check),
     )

@@ -82,6 +82,7 @@ PARTS = {
     ),
     "sums of curves": Removal("learners.dictionary._additive", nothing, "many_curves"),
     "interactions": Removal("learners.dictionary._interactions", nothing, "two_triples", 20_000),
+    "link": Removal("learners.selection.shared_link", lambda *_: None, "two_triples", 20_000),
     "regimes": Removal("learners.dictionary.find_terms", nothing, "decision_tree"),
     "polishing borders": Removal(
         "learners.dictionary.polished", lambda terms, *_: terms, "decision_tree", 50_000

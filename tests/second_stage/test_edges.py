@@ -65,10 +65,18 @@ def test_slopes_and_noise_that_are_larger_on_the_border_raise_few_alarms(town, c
     assert alarms <= 3
 
 
+def test_a_link_that_only_sharpens_the_border_leaves_an_interval_that_covers(town):
+    fit = with_warnings(cb.wade("y ~ d | east + north", town).fit, **ONE_SPLIT)[0]
+    oracle = town.v @ town.noise / (town.v @ town.v)
+    assert abs(fit.params.item() - oracle) < fit.bse.item()
+    assert any("interval is widened" in note for note in fit.notes)
+
+
 def test_a_finer_basis_on_the_edges_cuts_the_bias_whatever_the_units(town, monkeypatch):
     def fit(data):
         return with_warnings(cb.wade("y ~ d | east + north", data).fit, **ONE_SPLIT)
 
+    monkeypatch.setattr("contbal.learners.selection.shared_link", lambda *_: None)
     (fine, said), oracle = fit(town), town.v @ town.noise / (town.v @ town.v)
     other = fit(town.assign(east=3 - 100 * town.east, y=town.y + 2 * town.d))[0]
     monkeypatch.setattr(refining, "blurred_edges", lambda *_: None)
