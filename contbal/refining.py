@@ -45,7 +45,7 @@ _MOST_OVERCONFIDENCE = 2.0
 
 
 class Corrected(NamedTuple):
-    """Each split's predictions after the search, and the `final` ones, after any finer basis.
+    """Each split's predictions without any link or finer basis, and the `final` ones, with them.
 
     `shift` is how far the estimate moved in all, and `remainder` what the tests found.
     """
@@ -88,13 +88,13 @@ def correct(
         nuisances = (_allowing_for_propensities(sample, estimand, of) for of in splits)
         return tuple(nuisances), tuple(of.basis for of in splits)
 
-    coarse, bases = refined_by([stage] * len(first))
-    z, finer = _finer(stage, controls, estimand, first[0], Refined(coarse[0], bases[0]), seed)
-    final, move = coarse, None
+    final, bases = refined_by([stage] * len(first))
+    coarse, move = final, None
+    # A link can hide a blurred jump from the tests, and remove only part of it.
+    if (unlinked := tuple(map(without_link, bases))) != bases:
+        coarse = refined_by([replace(stage, found=of) for of in unlinked])[0]
+    z, finer = _finer(stage, controls, estimand, first[0], Refined(coarse[0], unlinked[0]), seed)
     if finer:
-        # Where a link leaves an error, it has only sharpened a jump. So it counts as finer too.
-        if (unlinked := tuple(map(without_link, bases))) != bases:
-            coarse = refined_by([replace(stage, found=of) for of in unlinked])[0]
         fine, bases = refined_by([replace(stage, found=of, finer=finer) for of in bases])
         move = _move(sample, estimand, coarse, fine)
         # A finer basis may remove only half of such an error, so as much again may be left.

@@ -66,22 +66,20 @@ def test_slopes_and_noise_that_are_larger_on_the_border_raise_few_alarms(town, c
 
 
 def test_a_link_that_only_sharpens_the_border_leaves_an_interval_that_covers(town):
-    fit = with_warnings(cb.wade("y ~ d | east + north", town).fit, **ONE_SPLIT)[0]
+    fit, said = with_warnings(cb.wade("y ~ d | east + north", town).fit, **ONE_SPLIT)
     oracle = town.v @ town.noise / (town.v @ town.v)
     assert abs(fit.params.item() - oracle) < fit.bse.item()
-    assert any("interval is widened" in note for note in fit.notes)
+    assert [type(of) for of in said] == [cb.ConfoundingWarning]
 
 
 def test_a_finer_basis_on_the_edges_cuts_the_bias_whatever_the_units(town, monkeypatch):
     def fit(data):
         return with_warnings(cb.wade("y ~ d | east + north", data).fit, **ONE_SPLIT)
 
-    monkeypatch.setattr("contbal.learners.selection.shared_link", lambda *_: None)
-    (fine, said), oracle = fit(town), town.v @ town.noise / (town.v @ town.v)
+    fine, oracle = fit(town)[0], town.v @ town.noise / (town.v @ town.v)
     other = fit(town.assign(east=3 - 100 * town.east, y=town.y + 2 * town.d))[0]
     monkeypatch.setattr(refining, "blurred_edges", lambda *_: None)
     coarse = fit(town)[0]
-    assert [type(of) for of in said] == [cb.ConfoundingWarning]
     assert abs(fine.params.item() - oracle) < 0.8 * abs(coarse.params.item() - oracle)
     assert fine.bse.item() > coarse.bse.item()
     assert other.params.item() - 2 == pytest.approx(fine.params.item(), abs=1e-6)
