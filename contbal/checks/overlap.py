@@ -15,7 +15,7 @@ from contbal.weighted import effective_size
 _FEW_EFFECTIVE_UNITS = 10
 _LEAST_OVERLAP = 0.01
 # Intervals cover about .90 at this overconfidence. It must be so many standard errors above one.
-_MOST_OVERCONFIDENCE, _CLEARLY_ABOVE = 1.2, 3.0
+_HARMFUL_OVERCONFIDENCE, _CLEARLY_ABOVE = 1.2, 3.0
 
 
 def effective_sizes(sample: Sample, weights: Floats, units: Clusters) -> Floats:
@@ -47,12 +47,14 @@ def noisy_propensities(fit: Evidence) -> list[Finding]:
 
     The default learner's second stage has allowed for its own.
     """
-    scores = [] if fit.first_stage else [fit.overconfidence(fit.sample, of) for of in fit.nuisances]
+    if fit.first_stage:
+        return []
+    scores = (fit.overconfidence(fit.sample, split) for split in fit.nuisances)
     ratios = [inference.solve(of, fit.sample) for of in scores if of is not None and of.b.any()]
     if not ratios:
         return []
     ratio, se = np.median([(of.params[0], of.se[0]) for of in ratios], axis=0)
-    if ratio < max(_MOST_OVERCONFIDENCE, 1 + _CLEARLY_ABOVE * se):
+    if ratio < max(_HARMFUL_OVERCONFIDENCE, 1 + _CLEARLY_ABOVE * se):
         return []
     text = (
         f"The predictions of {fit.sample.treatment_name!r} are overconfident, so the standard "

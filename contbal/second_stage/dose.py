@@ -129,9 +129,9 @@ def _projected(
         # the whole stretch stand for leaving each cluster out of the projection.
         factor = 1 if restoring is None else restoring
         left = replace(left, rescaled=factor * left.residuals)
-        new_v, r = factor * plain_v, factor * left.residuals[1]
-        change = coefficient(r, new_v)
-        r -= change * new_v
+        new_v = factor * plain_v
+        change = coefficient(left.rescaled[1], new_v)
+        r = left.rescaled[1] - change * new_v
         stretch **= 1 / sample.clusters.visible
     else:
         stretch **= 0.5

@@ -122,8 +122,8 @@ class _NoiseFit:
             self._fits["response"], new = self._response.refit(
                 self.weights, self._basis, self._field
             )
-            true_to_size = replace(self._latest.inflation, response=1.0)
-            self._latest = replace(self._latest.replacing(new), inflation=true_to_size)
+            inflation = replace(self._latest.inflation, response=1.0)
+            self._latest = replace(self._latest.replacing(new), inflation=inflation)
 
     def refit_variance(self, refit: Callable[[Nuisance], Nuisance]) -> None:
         """Cross-fit σ² to the latest residuals."""
